@@ -1,0 +1,24 @@
+"""Answer-level fine-tuning: reward each sampled trace by how many share its final answer."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from alft.advantages import group_advantages
+    from alft.trainers.config import GameGRPOConfig
+    from alft.trainers.game import GameGRPOTrainer
+
+__all__ = ["GameGRPOConfig", "GameGRPOTrainer", "group_advantages"]
+
+# Loaded on first use, so that `alft.estimators` and `alft --help` do not wait for torch.
+_HOMES = {
+    "GameGRPOConfig": "alft.trainers.config",
+    "GameGRPOTrainer": "alft.trainers.game",
+    "group_advantages": "alft.advantages",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'alft' has no attribute {name!r}")
+    return getattr(import_module(_HOMES[name]), name)

@@ -1,0 +1,32 @@
+"""What alft raises and warns when the fault lies in its input."""
+
+import warnings
+from collections.abc import Iterable
+from difflib import get_close_matches
+
+
+class InputError(ValueError):
+    """A setting or file that cannot be used. Commands print it without a traceback."""
+
+
+class AlftWarning(UserWarning):
+    """Work goes on, but probably not as the user means it to."""
+
+
+def warn(message: str) -> None:
+    warnings.warn(message, AlftWarning, stacklevel=3)
+
+
+def suggest(word: object, choices: Iterable[str]) -> str:
+    """The sentence that follows "unknown X": the nearest choice, or a short list of them."""
+    names = sorted(choices)
+    by_lower_case = {name.lower(): name for name in names}
+    if near := get_close_matches(str(word).lower(), by_lower_case, n=1, cutoff=0.7):
+        return f"Did you mean {by_lower_case[near[0]]!r}?"
+    return f"Choose from: {', '.join(names)}." if 0 < len(names) <= 30 else ""
+
+
+def require_choice(setting: str, value: object, choices: Iterable[str]) -> None:
+    names = list(choices)
+    if value not in names:
+        raise InputError(f"Unknown {setting} {value!r}. {suggest(value, names)}".strip())

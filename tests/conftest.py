@@ -1,0 +1,28 @@
+import os
+from pathlib import Path
+
+import pytest
+from hypothesis import settings
+
+os.environ["HF_HUB_DISABLE_TELEMETRY"] = "1"
+os.environ["WANDB_MODE"] = "offline"
+# The suite runs one worker on each core.
+os.environ["OMP_NUM_THREADS"] = "1"
+
+settings.register_profile("alft", derandomize=True, deadline=None, max_examples=60, database=None)
+settings.load_profile("alft")
+
+
+@pytest.fixture(scope="session", autouse=True)
+def cache_of_this_test_run(tmp_path_factory):
+    root = tmp_path_factory.getbasetemp()
+    shared_by_workers = root.parent if "PYTEST_XDIST_WORKER" in os.environ else root
+    os.environ["ALFT_CACHE"] = str(shared_by_workers / "cache")
+
+
+@pytest.fixture(scope="session")
+def shared():
+    folder = Path(__file__).parents[2] / "shared"
+    if not (folder / "data").is_dir():
+        pytest.skip("needs the public data sets in ../shared, which are not part of the project")
+    return folder

@@ -1,0 +1,178 @@
+from itertools import product
+from math import log
+
+import numpy as np
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy.stats import binom
+
+from alft import group_advantages
+from alft.errors import InputError
+from alft.estimators import ESTIMATORS, get_estimator
+
+OPTIONS = {"polynomial": {"coefficients": [1, -0.25]}}
+TABLES = {
+    name: get_estimator(name, **OPTIONS.get(name, {}))
+    for name in ESTIMATORS
+    if name not in ("majority", "gold")
+}
+GAMES = {"coherence": 1, "diversity": -1}
+
+
+def expected_gradient(chances, ids_of, group_size, **options):
+    """E[mean_i A_i ∇log π(y_i)] for a softmax policy over traces, summed over every group."""
+    groups = torch.tensor(list(product(range(len(chances)), repeat=group_size)))
+    if "trace_rewards" in options:
+        options["extra_rewards"] = options.pop("trace_rewards")[groups]
+    advantages = group_advantages(torch.tensor(ids_of)[groups], **options)
+    scores = torch.eye(len(chances), dtype=torch.float64)[groups] - chances
+    weights = chances[groups].prod(dim=1)
+    return torch.einsum("g,gk,gkz->z", weights, advantages, scores) / group_size
+
+
+def softmax_gradient(chances, rewards):
+    return chances * (rewards - chances @ rewards)
+
+
+def link_of(table, p):
+    return float(binom.pmf(np.arange(len(table)), len(table) - 1, p) @ table)
+
+
+@pytest.mark.parametrize("group_size", [2, 3, 4, 6])
+@pytest.mark.parametrize("game", GAMES)
+@pytest.mark.parametrize("name", TABLES)
+def test_expected_gradient_is_exactly_that_of_the_tables_expectation(name, game, group_size):
+    if group_size == 2 and name in ("quadratic", "polynomial"):
+        with pytest.raises(InputError, match=r"K=2 .* 2 to 256 samples"):
+            group_advantages(torch.zeros(1, 2, dtype=int), TABLES[name])
+        return
+    # Two traces share answer 0, and the last has none.
+    chances = torch.tensor([0.3, 0.15, 0.35, 0.05, 0.15], dtype=torch.float64)
+    table = TABLES[name].table(group_size - 1)
+    links = [GAMES[game] * 0.7 * link_of(table, p) for p in (0.45, 0.45, 0.35, 0.05)]
+    unanswered = (GAMES[game] * 0.7 * table).min() - 0.7
+    own = torch.tensor([0.2, -1.0, 0.0, 3.0, 0.5], dtype=torch.float64)
+
+    found = expected_gradient(
+        chances, [0, 0, 1, 2, -1], group_size,
+        estimator=TABLES[name], game=game, reward_scale=0.7, trace_rewards=own,
+    )  # fmt: skip
+
+    rewards = torch.tensor([*links, unanswered], dtype=torch.float64) + own
+    torch.testing.assert_close(found, softmax_gradient(chances, rewards), rtol=0, atol=1e-9)
+
+
+@pytest.mark.parametrize("name", TABLES)
+def test_expected_gradient_at_the_default_group_size(name):
+    chances = torch.tensor([0.8, 0.2], dtype=torch.float64)
+    links = torch.tensor([link_of(TABLES[name].table(15), p) for p in (0.8, 0.2)], dtype=float)
+    found = expected_gradient(chances, [0, 1], 16, estimator=TABLES[name])
+    torch.testing.assert_close(found, softmax_gradient(chances, links), rtol=0, atol=1e-9)
+
+
+def test_majority_gradient_is_that_of_the_chance_to_win_the_vote():
+    # With two answers and K=4, a trace wins if 2 or 3 siblings agree, and ties if 1 does.
+    chances = torch.tensor([0.7, 0.3], dtype=torch.float64)
+    wins = torch.tensor([link_of(np.array([0, 0.5, 1, 1]), p) for p in (0.7, 0.3)], dtype=float)
+    found = expected_gradient(chances, [0, 1], 4, estimator=get_estimator("majority"))
+    torch.testing.assert_close(found, softmax_gradient(chances, wins), rtol=0, atol=1e-12)
+
+
+@pytest.mark.parametrize(
+    ("name", "rewards"),
+    [
+        ("quadratic", [6 / 20, 6 / 20, 6 / 20, 0, 0]),  # X(X−1) / K(K−1)
+        ("kl_log", [log(3 / 5)] * 3 + [log(1 / 5)] * 2),  # log(X/K)
+        ("majority", [1, 1, 1, 0, 0]),
+    ],
+)
+@pytest.mark.parametrize("game", GAMES)
+def test_paper_mode_is_algorithm_1(name, rewards, game):
+    signed = GAMES[game] * 0.01 * np.array(rewards)
+    found = group_advantages(
+        torch.tensor([[7, 7, 7, 2, 4]]), get_estimator(name), game, "paper", reward_scale=0.01
+    )
+    np.testing.assert_allclose(found[0], (signed - signed.mean()) / (signed.std(ddof=1) + 1e-4))
+
+
+def test_paper_mode_looks_the_minimax_table_up_with_the_trace_counted():
+    rewards = TABLES["minimax"].table(6)[[3, 2, 3, 1, 2, 3]]
+    found = group_advantages(torch.tensor([[0, 1, 0, 2, 1, 0]]), TABLES["minimax"], mode="paper")
+    np.testing.assert_allclose(found[0], (rewards - rewards.mean()) / (rewards.std(ddof=1) + 1e-4))
+
+
+@pytest.mark.parametrize("mode", ["unbiased", "paper"])
+@pytest.mark.parametrize("name", [*TABLES, "majority"])
+def test_groups_with_nothing_to_tell_apart_are_exactly_zero(name, mode):
+    ids = torch.tensor([[3] * 7, [-1] * 7])
+    estimator = TABLES.get(name) or get_estimator(name)
+    assert not group_advantages(ids, estimator, mode=mode, reward_scale=0.3).any()
+
+
+@given(
+    ids=st.lists(st.integers(-1, 3), min_size=3, max_size=8),
+    name=st.sampled_from(["aqp", "kl_log", "quadratic", "majority"]),
+    game=st.sampled_from(list(GAMES)),
+    mode=st.sampled_from(["unbiased", "paper"]),
+)
+def test_order_and_names_of_answers_do_not_matter(ids, name, game, mode):
+    ids = torch.tensor([ids])
+    renamed = torch.where(ids >= 0, 1000 - ids, -1).flip(1)
+    found = group_advantages(renamed, get_estimator(name), game, mode).flip(1)
+    torch.testing.assert_close(found, group_advantages(ids, get_estimator(name), game, mode))
+
+
+@pytest.mark.parametrize("mode", ["unbiased", "paper"])
+@pytest.mark.parametrize("game", GAMES)
+def test_no_answer_neither_agrees_nor_counts_as_rare(game, mode):
+    found = group_advantages(torch.tensor([[-1, -1, -1, -1, 0, 1, 1]]), TABLES["aqp"], game, mode)
+    assert found[0, :4].max() < found[0, 4:].min()
+
+
+def test_gold_pays_for_right_answers_in_either_game():
+    ids, correct = torch.tensor([[0, 0, 1]]), torch.tensor([[False, False, True]])
+    for game in GAMES:
+        found = group_advantages(ids, get_estimator("gold"), game, correct=correct)
+        assert found.tolist() == [[-0.5, -0.5, 1.0]]
+
+
+def test_everything_stays_on_the_device_of_the_ids():
+    found = group_advantages(torch.zeros(3, 8, dtype=int, device="meta"), TABLES["aqp"])
+    assert (found.device.type, found.shape) == ("meta", (3, 8))
+
+
+class Own:
+    def __init__(self, make):
+        self.table = make
+
+
+def test_any_object_with_a_table_is_an_estimator():
+    ids = torch.tensor([[0, 0, 1, 2]])
+    own = Own(lambda n: [k / n for k in range(n + 1)])
+    torch.testing.assert_close(
+        group_advantages(ids, own), group_advantages(ids, TABLES["euclidean"])
+    )
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"ids": torch.zeros(4, dtype=int)}, r"shape \[groups, K\]"),
+        ({"ids": torch.zeros(1, 4)}, "integer tensor"),
+        ({"ids": torch.zeros(1, 257, dtype=int)}, "from 2 to 256"),
+        ({"game": "coherance"}, "Did you mean 'coherence'"),
+        ({"mode": "fast"}, "Choose from: paper, unbiased"),
+        ({"reward_scale": -1}, "game=diversity"),
+        ({"estimator": "aqp"}, "get_estimator"),
+        ({"estimator": get_estimator("gold")}, "needs `correct`"),
+        ({"estimator": Own(np.zeros)}, "must have 4 entries"),
+        ({"estimator": Own(lambda n: [-np.inf] * (n + 1))}, "must be finite"),
+        ({"extra_rewards": torch.zeros(4)}, "extra_rewards has shape"),
+    ],
+)
+def test_bad_input_is_named(change, message):
+    arguments = {"ids": torch.zeros(1, 4, dtype=int), "estimator": TABLES["aqp"]} | change
+    with pytest.raises(InputError, match=message):
+        group_advantages(**arguments)
