@@ -1,0 +1,11 @@
+r"""From text to a final answer to group ids. Needs no torch.
+
+>>> group_answers([r"so \boxed{\frac12}", "The answer is 0.5.", "#### 2", "I give up."])
+[0, 0, 1, -1]
+"""
+
+from alft.answers.extraction import extract_answer
+from alft.answers.keys import answer_key
+from alft.answers.reader import AnswerReader, group_answers
+
+__all__ = ["AnswerReader", "answer_key", "extract_answer", "group_answers"]
