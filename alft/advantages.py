@@ -23,6 +23,7 @@ from alft.estimators.baselines import Baseline, Gold, Majority
 from alft.estimators.group_tables import MODES, baseline_table, require_group_size, reward_table
 
 SIGNS = {"coherence": 1.0, "diversity": -1.0}
+DEFAULT_SCALING = {"unbiased": "none", "paper": "group"}
 STD_FLOOR = 1e-4
 """Algorithm 1's ε. The value, and Bessel's correction in the deviation, are TRL's."""
 
@@ -63,10 +64,13 @@ class Rules:
     mode: str = "unbiased"
     reward_scale: float = 1.0
     no_answer_reward: float | None = None
+    scale_rewards: str | None = None
+    """Which deviation to divide by, as in TRL: "group", "batch" or "none". None is the mode's."""
 
     def __post_init__(self) -> None:
         require_choice("game", self.game, SIGNS)
         require_choice("mode", self.mode, MODES)
+        require_choice("scale_rewards", self.scale_rewards or "none", ("none", "group", "batch"))
         if not 0 <= self.reward_scale < math.inf:
             raise InputError(
                 f"reward_scale must be finite and not negative; got {self.reward_scale}. "
@@ -112,15 +116,21 @@ class Rules:
         extra = torch.zeros_like(rewards)
         if extra_rewards is not None:
             extra = _floats(_like_ids("extra_rewards", extra_rewards, ids), ids)
+        # Measured from the first trace, equal rewards are exactly zero, not rounding error over ε.
+        totals = rewards + extra
+        relative = totals - totals[:, :1]
         if self.mode == "paper":
-            # Measured from the first trace, equal rewards give exactly zero, not rounding over ε.
-            rewards = rewards + extra
-            rewards = rewards - rewards[:, :1]
-            spread = rewards.std(dim=1, keepdim=True) if len(ids) else 0
-            return (rewards - rewards.mean(dim=1, keepdim=True)) / (spread + STD_FLOOR)
-        if isinstance(self.estimator, Gold):
-            return leave_one_out(rewards + extra)
-        return _mean_lead(rewards, self._recounted_rewards(ids)) + leave_one_out(extra)
+            advantages = relative - relative.mean(dim=1, keepdim=True)
+        elif isinstance(self.estimator, Gold):
+            advantages = leave_one_out(totals)
+        else:
+            advantages = _mean_lead(rewards, self._recounted_rewards(ids)) + leave_one_out(extra)
+
+        scaling = self.scale_rewards or DEFAULT_SCALING[self.mode]
+        if scaling == "none":
+            return advantages
+        spread = relative.std(dim=1, keepdim=True) if scaling == "group" else totals.std()
+        return advantages / (spread + STD_FLOOR)
 
     def _recounted_rewards(self, ids: Tensor) -> Tensor:
         """[groups, i, j]: trace j's reward in the group from which trace i is removed."""

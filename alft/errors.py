@@ -1,5 +1,6 @@
 """What alft raises and warns when the fault lies in its input."""
 
+import logging
 import warnings
 from collections.abc import Iterable
 from difflib import get_close_matches
@@ -9,12 +10,29 @@ class InputError(ValueError):
     """A setting or file that cannot be used. Commands print it without a traceback."""
 
 
+class TrainingFailed(RuntimeError):
+    """A run cannot go on, for a reason that the message gives in full."""
+
+
+class Stopped(Exception):
+    """A signal ended the work early, and what was done is saved."""
+
+    def __init__(self, message: str, signal: int) -> None:
+        super().__init__(message)
+        self.message, self.signal = message, signal
+
+
 class AlftWarning(UserWarning):
     """Work goes on, but probably not as the user means it to."""
 
 
 def warn(message: str) -> None:
     warnings.warn(message, AlftWarning, stacklevel=3)
+
+
+def notice(message: str) -> None:
+    """Tell the user something that they should know, though nothing is wrong."""
+    logging.getLogger("alft").warning(message)
 
 
 def suggest(word: object, choices: Iterable[str]) -> str:

@@ -11,6 +11,10 @@ from platformdirs import user_cache_path
 from alft.errors import InputError
 
 
+class NewerFormat(InputError):
+    """A sound file from a later alft. It must not be taken for a damaged one."""
+
+
 def cache_folder() -> Path:
     """Where solved tables and the demo's model are kept. Anything in it can be made again."""
     return Path(os.environ.get("ALFT_CACHE") or user_cache_path("alft"))
@@ -50,6 +54,6 @@ def require_version(path: Path, content: object, version: int) -> None:
     if not isinstance(found, int):
         raise InputError(f"{path} has no format_version, so alft did not write it.")
     if found > version:
-        raise InputError(
+        raise NewerFormat(
             f"{path} has format version {found}, and this alft reads up to {version}. Upgrade alft."
         )

@@ -79,11 +79,13 @@ class AnswerReader:
 
     def label_key(self, label: object) -> str | None:
         """The key of a label, which is a bare answer or a worked solution that marks one."""
-        if label is None:
-            return None
-        text = str(label)
-        is_solution = re.search(r"####|\\boxed|\\fbox|<answer>|answer is", text)
-        return self.key(extraction.marked_answer(text, True) if is_solution else text)
+        return None if label is None else self.key(answer_in_label(str(label)))
+
+
+def answer_in_label(label: str) -> str | None:
+    """The label itself, or the answer that it marks if it is a worked solution."""
+    is_solution = re.search(r"####|\\boxed|\\fbox|<answer>|answer is", label)
+    return extraction.marked_answer(label, True) if is_solution else label
 
 
 def group_answers(texts: Iterable[str], reader: AnswerReader | None = None) -> list[int]:

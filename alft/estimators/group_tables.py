@@ -54,6 +54,22 @@ def baseline_table(estimator: Estimator, group_size: int) -> Array:
     return reward_table(estimator, group_size, "unbiased")[1:]
 
 
+def prepare_tables(
+    estimator: Estimator,
+    mode: str,
+    group_size: int,
+    held_out_size: int | None = None,
+    warn_of_noise: bool = True,
+) -> None:
+    """Ask for every table that a run will use, so that any refusal comes before it starts."""
+    for size in (group_size, *([held_out_size] if held_out_size and held_out_size > 1 else [])):
+        reward_table(estimator, size, mode)
+        if mode == "unbiased":
+            baseline_table(estimator, size)
+    if warn_of_noise:
+        warn_if_too_noisy(estimator, group_size, mode)
+
+
 def warn_if_too_noisy(estimator: Estimator, group_size: int, mode: str) -> None:
     if not isinstance(estimator.link, LogLink):
         return  # A polynomial's noise scales with its coefficients, so no one limit fits.

@@ -1,0 +1,5 @@
+import sys
+
+from alft.cli import main
+
+sys.exit(main())

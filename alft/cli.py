@@ -1,0 +1,70 @@
+"""The `alft` command. Each subcommand is a module with `add_arguments` and `run`."""
+
+import argparse
+import sys
+from collections.abc import Sequence
+from importlib import import_module
+from importlib.metadata import version
+from pathlib import Path
+
+from alft import terminal
+from alft.errors import InputError, Stopped, TrainingFailed
+
+COMMANDS = {
+    "train": ("train", "fine-tune a model; with no settings, run the demo"),
+    "eval": ("evaluate", "measure a run, a checkpoint, a model or a file of samples"),
+    "sweep": ("sweep", "train every combination of some settings"),
+    "report": ("report", "compare runs on one HTML page"),
+    "workspace": ("workspace", "build the wandb workspace that compares runs"),
+    "table": ("table", "print, export, compare and plot reward tables"),
+    "simulate": ("simulate", "see what each estimator would do, without a model"),
+}
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    arguments = list(sys.argv[1:] if arguments is None else arguments)
+    terminal.set_up()
+    name = _choose(arguments[:1])
+    module = import_module(f"alft.{COMMANDS[name][0]}")
+    parser = argparse.ArgumentParser(
+        f"alft {name}",
+        description=module.__doc__,
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+        allow_abbrev=False,
+    )
+    module.add_arguments(parser)
+    try:
+        return int(module.run(parser.parse_intermixed_args(arguments[1:])) or 0)
+    except (InputError, TrainingFailed) as error:
+        print(f"Error: {error}", file=sys.stderr)
+        return 2 if isinstance(error, InputError) else 1
+    except BrokenPipeError:  # As when the output goes to `head`.
+        return 141
+    except OSError as error:
+        if error.filename is None:
+            raise
+        print(f"Error: {error.filename}: {error.strerror}.", file=sys.stderr)
+        return 1
+    except Stopped as stop:
+        print(stop.message, file=sys.stderr)
+        return 128 + stop.signal
+    except KeyboardInterrupt:
+        return 130
+
+
+def add_settings(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("overrides", nargs="*", metavar="KEY=VALUE", help="Hydra overrides")
+    parser.add_argument(
+        "--config-dir", type=Path, metavar="DIR", help="a folder with config groups of your own"
+    )
+
+
+def _choose(arguments: list[str]) -> str:
+    parser = argparse.ArgumentParser(
+        "alft", description="Answer-level fine-tuning of language models."
+    )
+    parser.add_argument("--version", action="version", version=f"alft {version('alft')}")
+    commands = parser.add_subparsers(dest="command", metavar="COMMAND")
+    for name, (_, purpose) in COMMANDS.items():
+        commands.add_parser(name, help=purpose)
+    return str(parser.parse_args(arguments or ["--help"]).command)

@@ -1,0 +1,4 @@
+defaults: [reasoning, _self_]
+name: gsm8k
+hub_id: openai/gsm8k
+hub_config: main

@@ -1,0 +1,2 @@
+# The share p, without bias.
+name: euclidean

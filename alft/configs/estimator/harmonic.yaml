@@ -1,0 +1,2 @@
+# H_k - H_n.
+name: harmonic

@@ -1,0 +1,2 @@
+# log(X/K), with the trace itself counted.
+name: kl_log

@@ -1,0 +1,2 @@
+# A baseline: 1 for the group's most frequent answer.
+name: majority

@@ -1,0 +1,2 @@
+# The least-biased table that never decreases.
+name: monotone

@@ -1,0 +1,2 @@
+# The squared share, without bias. Needs K of 3 or more.
+name: quadratic

@@ -1,0 +1,2 @@
+# The log of the share, with its second-order correction.
+name: taylor

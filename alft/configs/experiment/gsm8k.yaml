@@ -1,0 +1,21 @@
+# @package _global_
+# For a GPU. The learning rate, batch, K, temperature and KL weight are those of the majority-vote
+# script in github.com/PRIME-RL/TTRL (verl/examples/unsupervised_rlvr/ensemble-based.sh).
+defaults:
+  - override /model: qwen2.5-1.5b-instruct
+  - override /data: gsm8k
+
+K: 8
+prompts_per_step: 64
+micro_batch: 16
+steps: 232  # two epochs
+game:
+  # Diversity has no equilibrium without a KL term, so it keeps one.
+  kl_weight: {coherence: 0.0, diversity: 1.0}
+answers: {strict: true}
+data: {max_prompt_tokens: 1024}
+eval: {prompts: 500, samples: 8, every: 20}
+trainer:
+  learning_rate: 1.0e-6
+  temperature: 1.0
+  max_completion_length: 768

@@ -1,0 +1,1 @@
+"""From the Hub, a user's files or the built-in task to training and held-out prompts."""

@@ -1,0 +1,58 @@
+"""Files of existing samples: a row has `completions` or `answers`, and may have `gold`."""
+
+import json
+from pathlib import Path
+from typing import Any
+
+from alft import storage
+from alft.answers import AnswerReader
+from alft.data.files import Row, plain_name, read_rows
+from alft.errors import InputError
+from alft.reporting.metrics import Group, Trace
+
+FORMAT_VERSION = 1
+
+
+def read_rollouts(
+    path: Path, reader: AnswerReader, encoding: str | None = None, fewest: int = 0
+) -> list[Group]:
+    """Rows with under `fewest` distinct spellings are skipped, which saves parsing them."""
+    if path.suffix.lower() in (".csv", ".tsv"):
+        raise InputError(f"{path}: samples come as JSONL, JSON or Parquet, which can hold lists.")
+    groups = (_group(row, reader, fewest) for row in read_rows(path, encoding=encoding))
+    return [group for group in groups if group is not None]
+
+
+def write_rollouts(path: Path, groups: list[Group]) -> None:
+    rows = ({"format_version": FORMAT_VERSION, **group.as_row()} for group in groups)
+    storage.write_text(path, "".join(json.dumps(row) + "\n" for row in rows))
+
+
+def _group(row: Row, reader: AnswerReader, fewest: int) -> Group | None:
+    fields = {plain_name(name): value for name, value in row.fields.items()}
+    column = "completions" if fields.get("completions") is not None else "answers"
+    samples = fields.get(column)
+    if not isinstance(samples, list) or not samples or not all(map(_is_value, samples)):
+        raise InputError(f"{row.place}: needs `completions` or `answers`, as a list of texts.")
+    cut_off = fields.get("cut_off") or [None] * len(samples)
+    if not isinstance(cut_off, list) or len(cut_off) != len(samples):
+        raise InputError(f"{row.place}: `cut_off` must have one entry for each sample.")
+    label = fields.get("gold")
+    if not _is_value(label):
+        raise InputError(f"{row.place}: `gold` must be one value; it is {label!r:.60}.")
+
+    if len(set(samples) - {"", None}) < fewest:
+        return None
+    if (version := fields.get("format_version", 1)) not in range(FORMAT_VERSION + 1):
+        raise InputError(f"{row.place} has format version {version}. Upgrade alft.")
+    traces = []
+    for sample, was_cut in zip(samples, cut_off, strict=True):
+        text = "" if sample is None else str(sample)
+        answer = reader.read(text, not was_cut) if column == "completions" else text or None
+        traces.append(Trace(text, answer, reader.key(answer), was_cut))
+    prompt = fields.get("prompt") or fields.get("question")
+    return Group(prompt, traces, None if label is None else str(label), reader.label_key(label))
+
+
+def _is_value(value: Any) -> bool:
+    return value is None or isinstance(value, str | int | float)

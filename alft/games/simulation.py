@@ -1,0 +1,77 @@
+"""What an estimator, mode and K would do to some answer distributions."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy.special import entr
+
+from alft.estimators import Estimator
+from alft.estimators.links import Array
+from alft.games.dynamics import alternating_best_response
+from alft.games.finite import Game, NotCertified
+from alft.reporting.metrics import Group
+
+
+@dataclass
+class Outcome:
+    """Means over the distributions. With no certified equilibrium, some are None."""
+
+    estimator: str
+    mode: str
+    group_size: int
+    distance: float | None
+    """Total variation from the equilibrium of the estimator's own link."""
+    entropy: float
+    equilibrium_entropy: float | None
+    gradient_noise: float
+    distance_by_step: Array | None
+    entropy_by_step: Array
+
+
+def zipf(answers: int, exponent: float = 1.0) -> Array:
+    weights = np.arange(1.0, answers + 1) ** -exponent
+    return np.asarray(weights / weights.sum())
+
+
+def answer_distributions(groups: Sequence[Group], fewest: int, most: int) -> list[Array]:
+    """The shares among the samples that have an answer, for prompts with so many distinct ones."""
+    counts = [np.array(sorted(group.counts.values(), reverse=True)) for group in groups]
+    return [count / count.sum() for count in counts if fewest <= len(count) <= most]
+
+
+def simulate(
+    starts: Sequence[Array],
+    estimator: Estimator,
+    mode: str,
+    group_size: int,
+    rules: dict[str, Any],
+    **options: int,
+) -> Outcome:
+    """`rules` are keywords of `Game`, and `options` of `alternating_best_response`."""
+    games = [Game(start, **{**rules, "link": estimator.link}) for start in starts]
+    play = alternating_best_response(games, estimator, mode, group_size, **options)
+
+    def entropy(policies: Sequence[Any]) -> Any:
+        return np.mean([entr(policy).sum(axis=-1) for policy in policies], axis=0)
+
+    def distance(policies: Sequence[Any]) -> Any:
+        pairs = zip(policies, optima, strict=True)
+        return np.mean([np.abs(policy - best).sum(axis=-1) / 2 for policy, best in pairs], axis=0)
+
+    try:
+        optima = [game.equilibrium() for game in games]
+    except NotCertified:
+        optima = []
+    return Outcome(
+        estimator.name,
+        mode,
+        group_size,
+        distance=float(distance(play.policies)) if optima else None,
+        entropy=float(entropy(play.policies)),
+        equilibrium_entropy=float(entropy(optima)) if optima else None,
+        gradient_noise=play.gradient_noise,
+        distance_by_step=distance(play.path) if optima else None,
+        entropy_by_step=entropy(play.path),
+    )

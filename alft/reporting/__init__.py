@@ -1,0 +1,1 @@
+"""Metrics, and the ways to look at them."""

@@ -1,0 +1,142 @@
+"""Gather run folders into the sets of seeds that a report compares."""
+
+from collections import defaultdict
+from dataclasses import dataclass
+from pathlib import Path
+from statistics import mean, stdev
+from typing import Any
+
+from alft.errors import InputError
+from alft.runs.folder import RunFolder
+from alft.runs.settings import defining
+
+Row = dict[str, Any]
+
+
+@dataclass
+class Run:
+    name: str
+    settings: dict[str, Any]
+    """Flat, and only those that affect the result."""
+    summary: Row | None
+    metrics: list[Row]
+    evaluations: list[Row]
+    sample: Row | None
+    """The last group that was kept."""
+
+    @property
+    def estimator(self) -> str:
+        own = {
+            k.removeprefix("estimator."): v
+            for k, v in self.settings.items()
+            if k.startswith("estimator.")
+        }
+        name, target = own.pop("name", None), own.pop("_target_", None)
+        options = "".join(f":{key}={value}" for key, value in own.items() if value is not None)
+        return f"{target or name}{options}"
+
+    @property
+    def status(self) -> str:
+        if self.summary is None:
+            done = self.metrics[-1]["step"] if self.metrics else 0
+            return f"unfinished: step {done} of {self.settings['steps']}"
+        collapse = self.summary["collapse"]
+        return f"collapsed at step {collapse['step']}" if collapse else "finished"
+
+    def curve(self, metric: str) -> dict[int, float]:
+        """By step: on held-out prompts, or on training prompts for a run that has none."""
+        rows = self.evaluations or self.metrics
+        return {row["step"]: row[metric] for row in rows if row.get(metric) is not None}
+
+    def final(self, metric: str, when: str = "after") -> float | None:
+        return self.summary[when].get(metric) if self.summary else None
+
+
+@dataclass
+class Condition:
+    """Runs that differ only in estimator, K and seed."""
+
+    title: str
+    cells: dict[tuple[str, int], list[Run]]
+
+    @property
+    def runs(self) -> list[Run]:
+        return [run for runs in self.cells.values() for run in runs]
+
+    @property
+    def estimators(self) -> list[str]:
+        return sorted({estimator for estimator, _ in self.cells})
+
+    @property
+    def sizes(self) -> list[int]:
+        return sorted({size for _, size in self.cells})
+
+    def table(self, metric: str) -> list[list[str]]:
+        """A row for each estimator, with a column for each K."""
+        return [
+            [name, *(_cell(self.cells.get((name, size), []), metric) for size in self.sizes)]
+            for name in self.estimators
+        ]
+
+    def start(self, metric: str) -> float | None:
+        values = [v for run in self.runs if (v := run.final(metric, "before")) is not None]
+        return mean(values) if values else None
+
+
+def read_runs(root: Path) -> tuple[list[Run], list[str]]:
+    """The runs in or under a folder, and a line for each that cannot be read."""
+    runs, faults = [], []
+    for folder in RunFolder.under(root):
+        name = (
+            folder.path.resolve().name
+            if folder.path == root
+            else folder.path.relative_to(root).as_posix()
+        )
+        try:
+            logs = [folder.rows(log) for log in ("metrics.jsonl", "eval.jsonl", "samples.jsonl")]
+            sample = logs[2][-1] if logs[2] else None
+            runs.append(
+                Run(
+                    name,
+                    defining(folder.read_config()[0]),
+                    folder.summary(),
+                    logs[0],
+                    logs[1],
+                    sample,
+                )
+            )
+        except InputError as error:
+            faults.append(str(error))
+    return runs, faults
+
+
+def conditions(runs: list[Run]) -> list[Condition]:
+    """Runs are averaged only where nothing but their seed differs."""
+    keys = sorted(
+        {key for run in runs for key in run.settings} - {"K", "seed", "game.name", "mode"}
+    )
+    varying = [
+        key
+        for key in keys
+        if not key.startswith("estimator.")
+        and len({repr(run.settings.get(key)) for run in runs}) > 1
+    ]
+    if len({run.settings["K"] * run.settings["prompts_per_step"] for run in runs}) == 1:
+        varying = [key for key in varying if key != "prompts_per_step"]  # It only mirrors K.
+    found: dict[str, dict[tuple[str, int], list[Run]]] = defaultdict(lambda: defaultdict(list))
+    for run in runs:
+        title = [f"{run.settings['game.name'].capitalize()}, {run.settings['mode']} mode"]
+        title += [f"{key}={run.settings[key]}" for key in varying if key in run.settings]
+        found[", ".join(title)][run.estimator, run.settings["K"]].append(run)
+    ordered = sorted(found.items(), key=lambda item: (-len(item[1]), item[0]))
+    return [Condition(title, dict(cells)) for title, cells in ordered]
+
+
+def _cell(runs: list[Run], metric: str) -> str:
+    """The mean ± standard deviation over the finished seeds, with their number."""
+    values = [value for run in runs if (value := run.final(metric)) is not None]
+    if not values:
+        return "unfinished" if any(run.summary is None for run in runs) else ""
+    spread = f" ± {stdev(values):.3f}" if len(values) > 1 else ""
+    count = f"{len(values)} of {len(runs)}" if len(values) < len(runs) else len(values)
+    return f"{mean(values):.3f}{spread} ({count})"

@@ -1,0 +1,115 @@
+"""Accuracy and collapse, from groups of sampled answers. docs/metrics.md defines each metric."""
+
+import math
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+RESAMPLES = 1000
+
+
+@dataclass
+class Trace:
+    text: str
+    answer: str | None
+    key: str | None
+    cut_off: bool | None = None
+    length: int | None = None
+    log_ratio: float | None = None
+    """log π(y) − log π₀(y)."""
+    advantage: float | None = None
+
+
+@dataclass
+class Group:
+    """One prompt's traces."""
+
+    prompt: Any
+    traces: list[Trace]
+    label: str | None = None
+    label_key: str | None = None
+    greedy: Trace | None = None
+
+    @property
+    def counts(self) -> Counter[str]:
+        return Counter(trace.key for trace in self.traces if trace.key is not None)
+
+    def as_row(self) -> dict[str, Any]:
+        """The group as a line of a rollouts file."""
+        counts = self.counts
+        return {
+            "prompt": self.prompt,
+            "gold": self.label,
+            "completions": [trace.text for trace in self.traces],
+            "answers": [trace.answer or "" for trace in self.traces],
+            "counts": [counts[trace.key or ""] for trace in self.traces],
+            "cut_off": [trace.cut_off for trace in self.traces],
+            "advantages": [trace.advantage for trace in self.traces],
+        }
+
+
+def pass_at(k: int, samples: int, correct: int) -> float:
+    """The chance that k of the samples, drawn without replacement, hold a right one."""
+    return 1 - math.comb(samples - correct, k) / math.comb(samples, k)
+
+
+def group_metrics(group: Group) -> dict[str, float]:
+    """The metrics of one prompt. One that is not defined for it is left out."""
+    size, counts = len(group.traces), group.counts
+    answered = counts.total()
+    metrics = {
+        "distinct_answers": len(counts),
+        "unanimous_rate": float(size in counts.values()),
+        "no_answer_rate": 1 - answered / size,
+    }
+    if answered:
+        metrics["answer_entropy"] = sum(
+            n / answered * math.log(answered / n) for n in counts.values()
+        )
+    if size > 1:
+        metrics["collision"] = sum(n * (n - 1) for n in counts.values()) / (size * (size - 1))
+    for name, field in (("cut_off_rate", "cut_off"), ("length", "length"), ("kl", "log_ratio")):
+        values = [getattr(trace, field) for trace in group.traces]
+        if None not in values:
+            metrics[name] = sum(values) / size
+    if group.label_key is not None:
+        correct, top = counts[group.label_key], max(counts.values(), default=0)
+        metrics["accuracy"] = correct / size
+        metrics["majority_accuracy"] = (0 < correct == top) / max(
+            1, list(counts.values()).count(top)
+        )
+        metrics["majority_gap"] = metrics["majority_accuracy"] - metrics["accuracy"]
+        for k in sorted({2**power for power in range(size.bit_length())} | {size}):
+            metrics[f"pass_at_{k}"] = pass_at(k, size, correct)
+        if group.greedy is not None:
+            metrics["greedy_accuracy"] = float(group.greedy.key == group.label_key)
+    return metrics
+
+
+def summarise(groups: Sequence[Group], intervals: bool = False) -> dict[str, float]:
+    """Each metric's mean over prompts. With `intervals`, also NAME_low and NAME_high: the ends of
+    a 95% bootstrap interval, from resampling the prompts."""
+    rows = [group_metrics(group) for group in groups]
+    columns = {
+        name: np.array([row[name] for row in rows if name in row], dtype=float)
+        for name in sorted(set().union(*rows))
+    }
+    summary = {name: float(values.mean()) for name, values in columns.items()}
+    counts = [group.counts for group in groups]
+    everywhere: Counter[str] = Counter()
+    for group_counts in counts:
+        everywhere.update(group_counts)
+    top, _ = max(everywhere.items(), key=lambda item: item[1], default=("", 0))
+    shares = [count[top] / len(group.traces) for count, group in zip(counts, groups, strict=True)]
+    columns["top_answer_share"] = np.array(shares)
+    summary["top_answer_share"] = float(np.mean(shares))
+    if intervals:
+        for name, values in columns.items():
+            draws = np.random.default_rng(0).integers(len(values), size=(RESAMPLES, len(values)))
+            means = values[draws].mean(axis=1)
+            low, high = np.quantile(means, [0.025, 0.975])
+            summary |= {f"{name}_low": float(low), f"{name}_high": float(high)}
+    return summary

@@ -1,0 +1,132 @@
+"""The report: one HTML file that needs no network and runs no script."""
+
+import base64
+import io
+from typing import Any
+
+import numpy as np
+from jinja2 import Environment, PackageLoader, StrictUndefined
+from matplotlib.figure import Figure
+
+from alft.reporting import plotting
+from alft.reporting.comparison import Condition, Run, conditions
+
+METRICS = {
+    "accuracy": "Sampled accuracy",
+    "answer_entropy": "Answer entropy",
+    "top_answer_share": "Top answer's share",
+}
+_MARKERS = "os^DvP*X"
+
+
+def render(title: str, runs: list[Run], faults: list[str]) -> str:
+    names = sorted({run.estimator for run in runs})
+    colours = {name: plotting.colour(number) for number, name in enumerate(names)}
+    sections = []
+    for condition in conditions(runs):
+        metrics = [m for m in METRICS if any(run.curve(m) for run in condition.runs)]
+        sections.append(
+            {
+                "condition": condition,
+                "metrics": metrics,
+                "curves": _picture(_curves(condition, metrics, colours)) if metrics else None,
+                "trade_off": _picture(_trade_off(condition, colours))
+                if "accuracy" in metrics
+                else None,
+            }
+        )
+    # Escaping is what keeps a model's or a user's text from becoming markup.
+    templates = Environment(
+        loader=PackageLoader("alft.reporting", "."), autoescape=True, undefined=StrictUndefined
+    )
+    templates.filters["spoken"] = _spoken
+    return templates.get_template("report.html.jinja").render(
+        title=title, runs=runs, faults=faults, sections=sections, labels=METRICS, zip=zip
+    )
+
+
+def _curves(condition: Condition, metrics: list[str], colours: dict[str, str]) -> Figure:
+    """A row for each metric and a column for each K; with one K, the metrics side by side."""
+    sizes = condition.sizes
+    if len(sizes) > 1:
+        figure, grid = plotting.panels(
+            len(metrics), len(sizes), (3.7, 2.3), sharex=True, sharey="row"
+        )
+    else:
+        figure, grid = plotting.panels(1, len(metrics), (3.7, 2.8))
+        grid = grid.T
+    for metric, row in zip(metrics, grid, strict=True):
+        row[0].set_ylabel(METRICS[metric])
+        for size, axes in zip(sizes, row, strict=True):
+            if metric == metrics[0] or len(sizes) == 1:
+                axes.set_title(f"K = {size}")
+            if metric == metrics[-1] or len(sizes) == 1:
+                axes.set_xlabel("step")
+            if metric == "top_answer_share":
+                axes.set_ylim(0, 1.02)
+            for name in condition.estimators:
+                _band(
+                    axes,
+                    [run.curve(metric) for run in condition.cells.get((name, size), [])],
+                    name,
+                    colours[name],
+                )
+    plotting.shared_legend(figure, columns=7)
+    return figure
+
+
+def _band(axes: Any, curves: list[dict[int, float]], name: str, colour: str) -> None:
+    steps = sorted({step for curve in curves for step in curve})
+    if steps:
+        values = np.array([[curve.get(step, np.nan) for step in steps] for curve in curves])
+        marker = "." if len(steps) < 30 else None
+        axes.plot(
+            steps, np.nanmean(values, 0), color=colour, marker=marker, label=plotting.literal(name)
+        )
+        axes.fill_between(
+            steps, np.nanmin(values, 0), np.nanmax(values, 0), color=colour, alpha=0.15, linewidth=0
+        )
+
+
+def _trade_off(condition: Condition, colours: dict[str, str]) -> Figure:
+    figure, ((axes,),) = plotting.panels(1, 1, (6.0, 3.6))
+    markers = {size: _MARKERS[n % len(_MARKERS)] for n, size in enumerate(condition.sizes)}
+    for (name, size), runs in condition.cells.items():
+        for run in runs:
+            accuracy, entropy = run.curve("accuracy"), run.curve("answer_entropy")
+            if steps := accuracy.keys() & entropy.keys():
+                face = colours[name] if run.summary else "none"
+                axes.scatter(
+                    entropy[max(steps)],
+                    accuracy[max(steps)],
+                    28,
+                    marker=markers[size],
+                    facecolor=face,
+                    edgecolor=colours[name],
+                    alpha=0.8,
+                )
+    if (start := condition.start("accuracy")) is not None:
+        axes.scatter(
+            condition.start("answer_entropy"), start, marker="+", color="black", label="start"
+        )
+    for name in condition.estimators:
+        axes.plot([], [], color=colours[name], linewidth=5, label=plotting.literal(name))
+    for size, marker in markers.items():
+        axes.scatter([], [], marker=marker, color="grey", label=f"K = {size}")
+    axes.set(xlabel=METRICS["answer_entropy"], ylabel=METRICS["accuracy"])
+    figure.legend(loc="outside right upper", frameon=False, fontsize="small")
+    return figure
+
+
+def _picture(figure: Figure) -> str:
+    drawn = io.BytesIO()
+    figure.savefig(drawn, format="svg", metadata={"Date": None})
+    return f"data:image/svg+xml;base64,{base64.b64encode(drawn.getvalue()).decode()}"
+
+
+def _spoken(text: Any, limit: int = 1200) -> str:
+    """A prompt or a completion, with the middle left out of a long one."""
+    if isinstance(text, list):
+        text = "\n".join(f"{message['role']}: {message['content']}" for message in text)
+    text = str(text)
+    return text if len(text) <= limit else f"{text[: limit // 2]}\n[…]\n{text[-limit // 2 :]}"

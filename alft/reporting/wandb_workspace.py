@@ -1,0 +1,56 @@
+"""The wandb view that sets collapse beside accuracy, by estimator and K."""
+
+import wandb_workspaces.reports.v2 as reports
+import wandb_workspaces.workspaces as workspaces
+
+SECTIONS = {
+    "Held-out accuracy": ("eval/accuracy", "eval/greedy_accuracy", "eval/majority_accuracy"),
+    "Held-out collapse": ("eval/answer_entropy", "eval/collision", "eval/top_answer_share"),
+    "Training": (
+        "train/accuracy",
+        "train/unanimous_rate",
+        "train/cross_prompt_agreement",
+        "train/no_answer_rate",
+        "train/cut_off_rate",
+        "train/length",
+        "train/kl",
+        "train/grad_norm",
+    ),
+}
+GROUPED_BY = ("estimator", "K", "game", "mode")
+
+
+def build_workspace(entity: str, project: str) -> workspaces.Workspace:
+    sections = [
+        workspaces.Section(name=name, is_open=True, panels=[_curves(metric) for metric in metrics])
+        for name, metrics in SECTIONS.items()
+    ]
+    trade_off = reports.ScatterPlot(
+        title="Final accuracy against entropy",
+        x=reports.SummaryMetric("eval/answer_entropy"),
+        y=reports.SummaryMetric("eval/accuracy"),
+    )
+    sections.insert(2, workspaces.Section(name="Trade-off", is_open=True, panels=[trade_off]))
+    return workspaces.Workspace(
+        entity=entity,
+        project=project,
+        name="Collapse and accuracy",
+        sections=sections,
+        settings=workspaces.WorkspaceSettings(x_axis="step", max_runs=50),
+        runset_settings=workspaces.RunsetSettings(
+            groupby=[workspaces.Config(key) for key in GROUPED_BY]
+        ),
+    )
+
+
+def as_json(workspace: workspaces.Workspace) -> str:
+    """What `save()` would upload. The library has no public way to ask for it."""
+    return str(
+        workspace._to_model().spec.model_dump_json(by_alias=True, exclude_none=True, indent=1)
+    )
+
+
+def _curves(metric: str) -> reports.LinePlot:
+    return reports.LinePlot(
+        title=metric, x="step", y=[metric], groupby_aggfunc="mean", groupby_rangefunc="minmax"
+    )

@@ -1,0 +1,157 @@
+"""Train every combination of some settings, each as a process of its own.
+
+  alft sweep estimator=kl_log,aqp K=4,8,16 seed=0,1,2 output_dir=runs/study --samples-per-step 128
+  alft sweep experiment=gsm8k 'seed=range(3)' --launch-config launch/ddp.yaml --cluster slurm
+
+Started again, it skips finished jobs and resumes the others.
+"""
+
+import argparse
+import os
+import shlex
+import signal
+import sys
+import time
+import zlib
+from collections import deque
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from filelock import FileLock, Timeout
+from tqdm.auto import tqdm
+
+from alft import cli
+from alft.errors import InputError, Stopped
+from alft.runs.compose import compose, key_of
+from alft.runs.folder import RunFolder
+from alft.sweeps import launchers, plan
+from alft.sweeps.plan import Job
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    cli.add_settings(parser)
+    add = parser.add_argument
+    add("--samples-per-step", type=int, metavar="N", help="set prompts_per_step to N / K")
+    add("--launch-config", type=Path, metavar="FILE", help="start jobs by `accelerate launch`")
+    add("--jobs", type=int, metavar="N", help="at a time; by default 1, or all on SLURM")
+    add("--cluster", choices=("slurm", "local"), help="submit jobs through submitit")
+    add(
+        "--cluster-option",
+        action="append",
+        default=[],
+        metavar="KEY=VALUE",
+        help="such as gpus_per_node=8",
+    )
+    add("--dry-run", action="store_true", help="check and list the jobs, but start none")
+
+
+def run(options: argparse.Namespace) -> int:
+    if options.jobs is not None and options.jobs < 1:
+        raise InputError(f"--jobs must be at least 1; got {options.jobs}.")
+    if options.cluster_option and not options.cluster:
+        raise InputError("--cluster-option needs --cluster.")
+    overrides = [line for line in options.overrides if key_of(line) != "output_dir"]
+    root = _root(options.overrides)
+    jobs = plan.plan(overrides, root, options.samples_per_step, options.config_dir)
+    waiting = [job for job in jobs if not job.is_finished]
+    print(
+        f"{len(jobs)} jobs in {root}, of which {len(jobs) - len(waiting)} have finished.",
+        flush=True,
+    )
+    if waiting:
+        plan.check(waiting, launchers.processes_in(options.launch_config))
+    if options.dry_run:
+        for job in waiting:
+            print(shlex.join(["alft", "train", *_arguments(job, options)]))
+        return 0
+
+    at_once = options.jobs or (len(jobs) if options.cluster == "slurm" else 1)
+    start = _starter(root, options, at_once)
+    (root / "logs").mkdir(parents=True, exist_ok=True)
+    try:
+        with FileLock(root / ".sweep.lock", timeout=0):
+            failed = _work_through(waiting, start, at_once, len(jobs))
+    except Timeout:
+        raise InputError(f"Another sweep is using {root} now.") from None
+    for job in failed:
+        print(f"Failed: {job.label}. See {_log(root, job)}", file=sys.stderr)
+    print(
+        f"{len(jobs) - len(failed)} of {len(jobs)} jobs finished. Compare them with: alft report {shlex.quote(str(root))}"
+    )
+    return 1 if failed else 0
+
+
+def _root(overrides: list[str]) -> Path:
+    """By default named after the overrides, so that the same command finds its own work."""
+    named = compose([line for line in overrides if key_of(line) == "output_dir"]).output_dir
+    root = Path(
+        named or f"runs/sweep-{zlib.crc32(repr(sorted(overrides)).encode()):08x}"
+    ).expanduser()
+    if root.is_file() or RunFolder(root).is_run:
+        raise InputError(
+            f"output_dir={root} is a file or a single run. A sweep needs its own folder."
+        )
+    return root
+
+
+def _arguments(job: Job, options: argparse.Namespace) -> list[str]:
+    own_configs = [f"--config-dir={options.config_dir}"] if options.config_dir else []
+    return [*job.overrides, f"output_dir={job.folder.path}", "resume=true", *own_configs]
+
+
+def _log(root: Path, job: Job) -> Path:
+    return root / "logs" / f"{job.folder.path.name}.log"
+
+
+def _starter(root: Path, options: argparse.Namespace, at_once: int) -> Callable[[Job], Any]:
+    executor = options.cluster and launchers.cluster_executor(
+        options.cluster, root / "logs" / "submitit", options.cluster_option
+    )
+    shares_cores = at_once > 1 and options.cluster != "slurm"
+    threads = (
+        {"OMP_NUM_THREADS": str(max(1, (os.cpu_count() or 1) // at_once))} if shares_cores else {}
+    )
+
+    def start(job: Job) -> Any:
+        command = launchers.Command(
+            _arguments(job, options), options.launch_config, _log(root, job), threads
+        )
+        return launchers.Submitted(executor.submit(command)) if executor else command.start()
+
+    return start
+
+
+def _work_through(
+    jobs: list[Job], start: Callable[[Job], Any], at_once: int, total: int
+) -> list[Job]:
+    """The jobs that failed. On a signal, running jobs save before the sweep ends."""
+    waiting, failed = deque(jobs), []
+    running: list[tuple[Job, Any]] = []
+    received: list[int] = []
+    numbers = (signal.SIGINT, signal.SIGTERM)
+    before = {number: signal.signal(number, lambda n, _: received.append(n)) for number in numbers}
+    try:
+        with tqdm(desc="Sweep", total=total, initial=total - len(jobs), unit="job") as bar:
+            while (waiting or running) and not received:
+                while waiting and len(running) < at_once:
+                    running.append((waiting[0], start(waiting.popleft())))
+                    bar.set_postfix_str(running[-1][0].label)
+                time.sleep(0.2)
+                for job, process in [pair for pair in running if pair[1].poll() is not None]:
+                    running.remove((job, process))
+                    bar.update()
+                    if not job.is_finished and not received:
+                        failed.append(job)
+                        bar.write(f"{job.label} failed; going on with the rest.", file=sys.stderr)
+    finally:
+        for _, process in running:
+            process.terminate()
+        for number, handler in before.items():
+            signal.signal(number, handler)
+    if received:
+        for _, process in running:
+            if hasattr(process, "wait"):
+                process.wait()
+        raise Stopped("The sweep has stopped. The same command takes it up again.", received[0])
+    return failed

@@ -1,0 +1,1 @@
+"""A grid of runs: its plan, and the processes that carry it out."""

@@ -1,0 +1,117 @@
+"""Expand Hydra's sweep syntax into jobs, give each a folder, and check them all."""
+
+import re
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from itertools import count, product
+from pathlib import Path
+
+from alft.errors import InputError
+from alft.runs.compose import GROUPS, compose, group_options, is_plain_text, key_of, parse
+from alft.runs.folder import RunFolder
+from alft.runs.settings import Settings, defining
+
+
+@dataclass
+class Job:
+    label: str
+    """The swept values, as overrides."""
+    overrides: list[str]
+    settings: Settings
+    folder: RunFolder
+
+    @property
+    def is_finished(self) -> bool:
+        return self.folder.is_finished(self.settings.steps)
+
+
+def plan(
+    overrides: Sequence[str], root: Path, samples_per_step: int | None, config_dir: Path | None
+) -> list[Job]:
+    """A job whose settings match a run in `root` gets that run's folder, whatever its name."""
+    if samples_per_step is not None and "prompts_per_step" in map(key_of, overrides):
+        raise InputError("--samples-per-step sets prompts_per_step. Give only one of them.")
+    axes = [_values(override, config_dir) for override in overrides if key_of(override) != "resume"]
+    existing = {}
+    for folder in RunFolder.under(root):
+        with suppress(InputError):  # It keeps its name, and the report tells of it.
+            existing[_identity(folder.read_config()[0])] = folder
+    jobs: dict[str, Job] = {}
+    for combination in product(*axes):
+        lines = list(combination)
+        label = " ".join(line for line, axis in zip(lines, axes, strict=True) if len(axis) > 1)
+        try:
+            settings = compose(lines, config_dir)
+            if samples_per_step is not None:
+                settings.prompts_per_step = _prompts_for(samples_per_step, settings.K)
+                lines.append(f"prompts_per_step={settings.prompts_per_step}")
+        except InputError as error:
+            raise InputError(f"{label}: {error}".removeprefix(": ")) from error
+        identity = _identity(settings.model_dump())
+        if identity not in jobs:
+            taken = {job.folder for job in jobs.values()}
+            folder = existing.get(identity) or _new_folder(root, label, taken)
+            jobs[identity] = Job(label or "the job", lines, settings, folder)
+    return list(jobs.values())
+
+
+def check(jobs: Sequence[Job], processes: int) -> None:
+    """Every refusal that needs no model weights, for every job, before any of them starts."""
+    from alft.runs.preflight import Preflight
+
+    preflight, faults = Preflight(processes), []
+    for job in jobs:
+        try:
+            preflight.check(job.settings)
+        except InputError as error:
+            faults.append((job.label, str(error)))
+    if faults:
+        examples = {message: label for label, message in reversed(faults)}
+        lines = "".join(f"\n  {label}: {message}" for message, label in reversed(examples.items()))
+        raise InputError(
+            f"{len(faults)} of {len(jobs)} jobs cannot run, so none was started.{lines}"
+        )
+
+
+def _values(override: str, config_dir: Path | None) -> list[str]:
+    try:
+        parsed = parse(override)
+    except InputError:
+        if is_plain_text(override):
+            return [override]
+        raise
+    if not parsed.is_sweep_override():
+        return [override]
+    key = key_of(override)
+    if not parsed.is_discrete_sweep():
+        raise InputError(f"{override} is not a list of values. Use a,b,c or range(start,stop).")
+    if hasattr(parsed.value(), "filter"):
+        if key not in GROUPS:
+            raise InputError(
+                f"{override}: glob chooses among a group's options: {', '.join(GROUPS)}."
+            )
+        values = parsed.value().filter(sorted(group_options(key, config_dir)))  # type: ignore[union-attr]
+    else:
+        values = list(parsed.sweep_string_iterator())
+    if not values:
+        raise InputError(f"{override} has no values.")
+    return [f"{key}={value}" for value in values]
+
+
+def _prompts_for(samples: int, group_size: int) -> int:
+    if samples < group_size or samples % group_size:
+        raise InputError(f"--samples-per-step {samples} is not a multiple of K={group_size}.")
+    return samples // group_size
+
+
+def _identity(settings: dict[str, object]) -> str:
+    return repr(sorted(defining(settings).items()))
+
+
+def _new_folder(root: Path, label: str, taken: set[RunFolder]) -> RunFolder:
+    stem = re.sub(r"[^\w.]+", "-", label.replace(" ", "_")).strip("-.")[-150:] or "run"
+    folders = (RunFolder(root / (stem if n == 1 else f"{stem}_{n}")) for n in count(1))
+    return next(
+        folder for folder in folders if folder not in taken and not any(folder.path.glob("[!.]*"))
+    )

@@ -1,0 +1,73 @@
+"""How commands speak: tables, one-line warnings, and errors without a traceback."""
+
+import logging
+import os
+import re
+import sys
+import warnings
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+from rich import box
+from rich.console import Console
+from rich.table import Table
+from rich.text import Text
+
+from alft.errors import AlftWarning
+
+HEADLINE = {
+    "accuracy": "Sampled accuracy",
+    "greedy_accuracy": "Greedy accuracy",
+    "majority_accuracy": "Majority accuracy",
+    "majority_gap": "Majority − sampled",
+    "answer_entropy": "Answer entropy",
+    "top_answer_share": "Top answer's share",
+    "no_answer_rate": "No answer",
+}
+
+
+def print_table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
+    table = Table(box=box.SIMPLE_HEAD, show_edge=False)
+    for column, name in enumerate(header):
+        table.add_column(Text(name), justify="right" if column else "left")
+    for row in rows:
+        table.add_row(
+            *(
+                Text(f"{c:.4g}" if isinstance(c, float) else "" if c is None else str(c))
+                for c in row
+            )
+        )
+    # Wide enough that no figure is ever cut short. The table takes only what it needs.
+    Console(width=10_000).print(table)
+
+
+def with_interval(metrics: dict[str, Any], name: str) -> str:
+    if metrics.get(name) is None:
+        return ""
+    return f"{metrics[name]:.3f} [{metrics[f'{name}_low']:.3f}, {metrics[f'{name}_high']:.3f}]"
+
+
+def set_up() -> None:
+    """Call before Transformers is imported. Each variable yields to the user's own value."""
+    os.environ.setdefault("HF_HUB_DISABLE_TELEMETRY", "1")
+    os.environ.setdefault("TRANSFORMERS_VERBOSITY", "error")
+    os.environ.setdefault("TOKENIZERS_PARALLELISM", "false")
+    if os.environ.get("RANK", "0") != "0":
+        logging.getLogger("alft").setLevel(logging.ERROR)
+        warnings.simplefilter("ignore", AlftWarning)
+    # PEFT corrects this by itself for GPT-2.
+    warnings.filterwarnings("ignore", "fan_in_fan_out is set to False")
+    show_others = warnings.showwarning
+
+    def show(message: Any, category: type[Warning], *where: Any, **options: Any) -> None:
+        if issubclass(category, AlftWarning):
+            print(f"Warning: {message}", file=sys.stderr)
+        else:
+            show_others(message, category, *where, **options)
+
+    warnings.showwarning = show
+
+
+def split_list(text: str) -> list[str]:
+    """Split at the commas that are not inside square brackets."""
+    return [item.strip() for item in re.split(r",(?![^\[]*\])", text)]

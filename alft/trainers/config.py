@@ -1,0 +1,179 @@
+"""The trainer's settings, and the ones that would void the unbiased gradient."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from typing import Any
+
+import torch
+from trl import GRPOConfig
+
+from alft.advantages import DEFAULT_SCALING, SIGNS
+from alft.errors import InputError, require_choice, warn
+from alft.estimators.group_tables import MODES, require_group_size
+
+
+def _setting(default: Any, help: str) -> Any:
+    return field(default=default, metadata={"help": help})
+
+
+@dataclass
+class GameGRPOConfig(GRPOConfig):
+    """`GRPOConfig` with the game's settings. K is `num_generations`; the KL weight λ is `beta`."""
+
+    game: str = _setting("coherence", "'coherence' pays for agreement, 'diversity' for rarity.")
+    mode: str = _setting("unbiased", "'unbiased', or 'paper' for Algorithm 1 to the letter.")
+    reward_scale: float = _setting(1.0, "β, the weight of the game's reward.")
+    no_answer_reward: float | None = _setting(
+        None, "The reward for giving no answer. By default, β below the least other reward."
+    )
+    gold_weight: float = _setting(0.0, "Added to the reward of an answer that equals the label.")
+    label_column: str = _setting("answer", "The column of labels, if the data has one.")
+    commonness_weight: float = _setting(
+        0.0, "Penalises an answer by the log of its share among the other prompts of the batch."
+    )
+    target_rate: float = _setting(
+        1.0, "Below 1, the weight of each new group in a running target for its prompt."
+    )
+    target_max_prompts: int = _setting(20_000, "The running target keeps this many prompts.")
+    on_collapse: str = _setting(
+        "warn", "'warn', 'stop' or 'ignore' when all prompts get one answer."
+    )
+    stop_strings: list[str] | None = _setting(None, "A trace ends with the first of these.")
+    share_prompts: bool = _setting(True, "False turns off every short cut, leaving TRL's own path.")
+
+    # TRL's settings whose defaults differ here. None is settled from the mode or the machine.
+    num_generations: int = _setting(16, "K, the number of traces for each prompt.")
+    per_device_train_batch_size: int = _setting(16, "Traces in each forward and backward pass.")
+    per_device_eval_batch_size: int | None = _setting(None, "By default, one group.")
+    loss_type: str | None = _setting(None, "By default 'dr_grpo', or 'grpo' in paper mode.")
+    scale_rewards: str | bool | None = _setting(
+        None, "By default 'none', or 'group' in paper mode."
+    )
+    disable_dropout: bool = _setting(True, "Dropout would sample one policy and score another.")
+    bf16: bool | None = _setting(None, "By default, true on a GPU that has bfloat16.")
+    use_cpu: bool | None = _setting(None, "By default, true where there is no accelerator.")
+    dataloader_pin_memory: bool = _setting(False, "Batches hold text, so pinning gains nothing.")
+
+    def __post_init__(self) -> None:
+        self._check_game()
+        if self.loss_type is None:
+            self.loss_type = "dr_grpo" if self.mode == "unbiased" else "grpo"
+        if self.scale_rewards is None:
+            self.scale_rewards = DEFAULT_SCALING[self.mode]
+        if self.per_device_eval_batch_size is None:
+            self.per_device_eval_batch_size = self.num_generations_eval or self.num_generations
+        self._choose_device()
+        try:
+            super().__post_init__()
+        except ValueError as error:
+            raise InputError(str(error)) from error
+        if self.mode == "unbiased":
+            for setting, effect in self._breaches():
+                warn(
+                    f"{setting}={getattr(self, setting)} {effect}, so the gradient of "
+                    "mode=unbiased is no longer exact."
+                )
+
+    def _check_game(self) -> None:
+        require_choice("game", self.game, SIGNS)
+        require_choice("mode", self.mode, MODES)
+        require_choice("on_collapse", self.on_collapse, ("warn", "stop", "ignore"))
+        require_group_size(self.num_generations)
+        for setting in ("beta", "reward_scale", "gold_weight", "commonness_weight"):
+            if not 0 <= getattr(self, setting) < float("inf"):
+                raise InputError(f"{setting} must be 0 or more; got {getattr(self, setting)}.")
+        for setting in ("temperature", "max_completion_length", "target_max_prompts"):
+            if not (getattr(self, setting) or 0) > 0:
+                raise InputError(f"{setting} must be above 0; got {getattr(self, setting)}.")
+        if not 0 < self.target_rate <= 1:
+            raise InputError(f"target_rate must be above 0 and at most 1; got {self.target_rate}.")
+        if self.target_rate < 1 and (
+            self.mode != "unbiased" or self.scale_rewards not in (None, False, "none")
+        ):
+            raise InputError("A target_rate below 1 needs mode=unbiased and scale_rewards=none.")
+        if isinstance(self.stop_strings, str) or not all(self.stop_strings or []):
+            raise InputError(f"stop_strings must be a list of texts; got {self.stop_strings!r}.")
+        if self.multi_objective_aggregation != "sum_then_normalize":
+            raise InputError(
+                f"multi_objective_aggregation={self.multi_objective_aggregation} is not supported: "
+                "the game's reward is summed with the others. Weigh them with reward_weights."
+            )
+
+    def _choose_device(self) -> None:
+        if self.use_cpu is None:
+            self.use_cpu = not torch.accelerator.is_available()
+        has_bf16 = torch.cuda.is_available() and torch.cuda.is_bf16_supported(
+            including_emulation=False
+        )
+        if self.bf16 is None:
+            self.bf16 = has_bf16 and not (self.use_cpu or self.fp16)
+        if (
+            self.use_cpu
+            and getattr(self, "activation_checkpointing", None)
+            is self.gradient_checkpointing
+            is None
+        ):
+            self.activation_checkpointing = False  # A CPU is short of time, not of memory.
+
+    @property
+    def sampling_changes(self) -> list[str]:
+        """The settings under which samples are not drawn from the policy's own distribution."""
+        neutral = {
+            "top_p": self.top_p == 1,
+            "top_k": not self.top_k,
+            "min_p": not self.min_p,
+            "repetition_penalty": self.repetition_penalty == 1,
+            "generation_kwargs": not self.generation_kwargs,
+            "vllm_structured_outputs_regex": not self.vllm_structured_outputs_regex,
+        }
+        return [setting for setting, is_neutral in neutral.items() if not is_neutral]
+
+    @property
+    def one_update_per_batch(self) -> bool:
+        return bool(
+            self.gradient_accumulation_steps % (self.steps_per_generation * self.num_iterations)
+            == 0
+        )
+
+    def _breaches(self) -> Iterator[tuple[str, str]]:
+        for setting in self.sampling_changes:
+            yield setting, "draws samples from another distribution than the policy"
+        if not self.one_update_per_batch:
+            setting = "num_iterations" if self.num_iterations > 1 else "steps_per_generation"
+            yield setting, "takes several updates from one batch of samples"
+        token_level = self.use_vllm and self.vllm_importance_sampling_mode.startswith("token")
+        for setting, broken, effect in [
+            ("scale_rewards", self.scale_rewards != "none", "divides by a deviation of the sample"),
+            ("loss_type", self.loss_type != "dr_grpo", "is not a constant times the tokens' sum"),
+            (
+                "importance_sampling_level",
+                self.importance_sampling_level != "token",
+                "reweighs tokens",
+            ),
+            ("delta", self.delta is not None and self.delta <= 1, "clips every token's gradient"),
+            ("mask_truncated_completions", self.mask_truncated_completions, "drops traces"),
+            (
+                "off_policy_mask_threshold",
+                self.off_policy_mask_threshold is not None,
+                "drops traces",
+            ),
+            ("top_entropy_quantile", self.top_entropy_quantile < 1, "drops tokens"),
+            ("entropy_coef", self.entropy_coef != 0, "adds a term to the objective"),
+            ("use_adaptive_entropy", self.use_adaptive_entropy, "adds a term to the objective"),
+            ("sync_ref_model", self.sync_ref_model, "moves the reference policy"),
+            ("disable_dropout", not self.disable_dropout, "samples one policy and scores another"),
+            ("neftune_noise_alpha", self.neftune_noise_alpha, "adds noise to the policy"),
+            (
+                "use_transformers_continuous_batching",
+                self.use_transformers_continuous_batching,
+                "can round the weights to bf16 for good, and evaluates in training mode",
+            ),
+            (
+                "vllm_importance_sampling_correction",
+                self.use_vllm and not self.vllm_importance_sampling_correction,
+                "ignores the gap between vLLM's distribution and the policy",
+            ),
+            ("vllm_importance_sampling_mode", token_level, "corrects tokens, not whole traces"),
+        ]:
+            if broken:
+                yield setting, effect

@@ -1,0 +1,202 @@
+"""A GRPOTrainer whose samples come from exactly the policy that it scores."""
+
+import copy
+import re
+from contextlib import AbstractContextManager, nullcontext
+from functools import partial
+from typing import Any
+
+import torch
+from accelerate.utils import gather_object
+from datasets import Dataset
+from torch import Tensor
+from transformers import GenerationConfig, PreTrainedModel
+from transformers.integrations import is_deepspeed_zero3_enabled
+from trl import GRPOTrainer
+from trl.trainer import grpo_trainer
+
+from alft.errors import InputError
+from alft.trainers.config import GameGRPOConfig
+from alft.trainers.overriding import overridden
+from alft.trainers.prompts import EpochSampler, StopRule, check_lengths
+
+Batch = dict[str, Any]
+Tokens = list[list[int]]
+
+
+class OnPolicyTrainer(GRPOTrainer):
+    args: GameGRPOConfig
+
+    def __init__(
+        self, model: Any, args: GameGRPOConfig, train_dataset: Any = None, **others: Any
+    ) -> None:
+        if isinstance(train_dataset, Dataset):
+            _check_size(train_dataset, args)
+        needs_reference = args.beta != 0 and others.get("peft_config") is None
+        with _copy_as_reference(model) if needs_reference else nullcontext():
+            super().__init__(model=model, args=args, train_dataset=train_dataset, **others)
+        if args.disable_dropout:
+            for network in self.networks:
+                _remove_dropout(network)
+        self.stop_rule = StopRule(args.stop_strings or [], self._tokenizer)
+        if self.use_vllm and args.stop_strings:
+            self.vllm_generation.generation_kwargs["stop"] = list(args.stop_strings)
+        self._check_prompts("training", self.train_dataset)
+        held_out = self.eval_dataset
+        for dataset in held_out.values() if isinstance(held_out, dict) else [held_out]:
+            self._check_prompts("held-out", dataset)
+
+    @property
+    def networks(self) -> list[torch.nn.Module]:
+        """The policy, and the reference if that is a model of its own."""
+        return [network for network in (self.model, self.ref_model) if network is not None]
+
+    @property
+    def language_model(self) -> PreTrainedModel:
+        """The Transformers model inside any wrapper of Accelerate or PEFT."""
+        model = self.accelerator.unwrap_model(self.model)
+        return model.get_base_model() if hasattr(model, "get_base_model") else model
+
+    @property
+    def _mode_metrics(self) -> Any:
+        """The lists that TRL averages into its next log."""
+        return self._metrics["train" if self.model.training else "eval"]
+
+    def is_finished(self, tokens: list[int]) -> bool:
+        """Whether a trace came to its own end, rather than to the length limit."""
+        return tokens[-1] in self.eos_token_ids or self.stop_rule.reached(tokens)
+
+    def greedy_completions(self, prompts: list[Any]) -> Tokens:
+        """Every process passes the same prompts, does its share, and gets all the completions."""
+        processes, size = self.accelerator.num_processes, self.args.per_device_eval_batch_size
+        completions: Tokens = []
+        for start in range(0, len(prompts), size * processes):
+            batch = prompts[start : start + size * processes]
+            share = -(-len(batch) // processes)
+            padded = batch + batch[:1] * (share * processes - len(batch))
+            own = padded[self.accelerator.process_index * share :][:share]
+            completions += gather_object(self._greedy(self._tokenize_prompts(own)[0]))[: len(batch)]
+        return completions
+
+    def _greedy(self, prompt_ids: Tokens) -> Tokens:
+        if self.use_vllm:
+            greedy = overridden(self.vllm_generation, temperature=0.0, return_sampling_mask=False)
+        else:
+            greedy = overridden(
+                self.generation_config, do_sample=False, temperature=1.0, top_k=None, top_p=1.0
+            )
+        with greedy:
+            return OnPolicyTrainer._generate_single_turn(self, prompt_ids, None, {}, 1)[0]
+
+    def _policy_log_probs(self, batch: Batch) -> Tensor:
+        """log π of each sampled token, without a gradient."""
+        if "old_per_token_logps" in batch:
+            return batch["old_per_token_logps"]
+        with torch.no_grad():
+            return self._get_per_token_logps_and_entropies(
+                self.model,
+                torch.cat([batch["prompt_ids"], batch["completion_ids"]], dim=1),
+                torch.cat([batch["prompt_mask"], batch["completion_mask"]], dim=1),
+                batch["completion_ids"].size(1),
+                batch_size=self.args.per_device_train_batch_size,
+                sampling_mask=batch.get("sampling_mask"),
+            )[0]
+
+    def _generate_single_turn(self, *arguments: Any, **options: Any) -> tuple[Tokens, Any, Any]:
+        # Transformers fills every setting that TRL leaves open from the model's own, such as its
+        # min_p or suppress_tokens.
+        with overridden(self.language_model, generation_config=GenerationConfig()):
+            completions, *per_token = super()._generate_single_turn(*arguments, **options)
+        lengths = list(map(self.stop_rule.length, completions))
+        completions, log_probs, candidates = (
+            rows and [row[:length] for row, length in zip(rows, lengths, strict=True)]
+            for rows in (completions, *per_token)
+        )
+        return completions, log_probs, candidates
+
+    def _get_per_token_logps_and_entropies(
+        self,
+        model: Any,
+        input_ids: Tensor,
+        attention_mask: Tensor,
+        logits_to_keep: int,
+        batch_size: int | None = None,
+        **options: Any,
+    ) -> tuple[Tensor, Tensor | None, Tensor | None]:
+        return super()._get_per_token_logps_and_entropies(
+            partial(_call_with_positions, model),
+            input_ids,
+            attention_mask,
+            logits_to_keep,
+            self._scoring_rows(batch_size),
+            **options,
+        )
+
+    def _scoring_rows(self, asked: int | None) -> int:
+        """Evaluation samples many traces at once, but the micro-batch still bounds each pass."""
+        limit: int = self.args.per_device_train_batch_size
+        return min(asked or limit, limit)
+
+    def _get_train_sampler(self, dataset: Any = None) -> EpochSampler:
+        return EpochSampler(super()._get_train_sampler(dataset), lambda: int(self.state.epoch or 0))
+
+    def _send_telemetry(self) -> None:
+        """Building a trainer makes no call to the Hub."""
+
+    def _check_prompts(self, name: str, dataset: Any) -> None:
+        if self._is_vlm:
+            raise InputError("alft trains on text. Pass the model's tokenizer as processing_class.")
+        if not isinstance(dataset, Dataset) or self.environment_factories:
+            return
+        _check_column(dataset, name)
+        lengths = [
+            len(tokens)
+            for rows in dataset.select_columns("prompt").iter(1000)
+            for tokens in self._tokenize_prompts(rows["prompt"])[0]
+        ]
+        context = getattr(
+            self.language_model.config.get_text_config(), "max_position_embeddings", None
+        )
+        check_lengths(name, lengths, self.max_completion_length, context)
+
+
+def _check_column(dataset: Dataset, name: str) -> None:
+    if "prompt" not in dataset.column_names:
+        raise InputError(f"The {name} data needs a `prompt` column; it has {dataset.column_names}.")
+    for row, prompt in enumerate(dataset["prompt"]):
+        if not prompt:
+            raise InputError(f"Prompt {row + 1} of the {name} data is empty.")
+
+
+def _check_size(dataset: Dataset, args: GameGRPOConfig) -> None:
+    """TRL would return from `train()` after no steps."""
+    _check_column(dataset, "training")
+    needed = args.generation_batch_size // args.num_generations
+    if len(dataset) < needed:
+        raise InputError(
+            f"Too few prompts: one step takes {needed}, and the training data has {len(dataset)}. "
+            "Lower prompts_per_step (in Python, the batch size), or repeat the prompts."
+        )
+
+
+def _copy_as_reference(model: Any) -> AbstractContextManager[None]:
+    """TRL reloads the reference by name. A model in memory may have none, or other weights."""
+    if not isinstance(model, PreTrainedModel) or is_deepspeed_zero3_enabled():
+        return nullcontext()
+    reference = copy.deepcopy(model).eval()
+    return overridden(grpo_trainer, create_model_from_path=lambda *_, **__: reference)
+
+
+def _remove_dropout(model: torch.nn.Module) -> None:
+    """TRL stills only `nn.Dropout` layers. Llama's attention, for one, keeps a plain number."""
+    for module in model.modules():
+        for holder in (module, getattr(module, "config", module)):
+            for name, value in list(vars(holder).items()):
+                if isinstance(value, float) and re.search("dropout|pdrop|layerdrop|jitter", name):
+                    setattr(holder, name, 0.0)
+
+
+def _call_with_positions(model: Any, attention_mask: Tensor, **inputs: Any) -> Any:
+    """Number tokens from each prompt's start, as sampling does, and not from its padding."""
+    positions = (attention_mask.cumsum(dim=1) - 1).clamp(min=0)
+    return model(attention_mask=attention_mask, position_ids=positions, **inputs)
