@@ -103,7 +103,7 @@ def _sample_model(
             and "data" not in map(key_of, overrides)
         ):
             raise InputError(
-                f"Say what to evaluate {settings.model.name} on, such as data=gsm8k or data.path=FILE."
+                f"Name data for {settings.model.name}, such as data=gsm8k or data.path=FILE."
             )
 
     from alft.runs.evaluation import evaluate

@@ -76,9 +76,8 @@ def run(options: argparse.Namespace) -> int:
         raise InputError(f"Another sweep is using {root} now.") from None
     for job in failed:
         print(f"Failed: {job.label}. See {_log(root, job)}", file=sys.stderr)
-    print(
-        f"{len(jobs) - len(failed)} of {len(jobs)} jobs finished. Compare them with: alft report {shlex.quote(str(root))}"
-    )
+    print(f"{len(jobs) - len(failed)} of {len(jobs)} jobs finished.")
+    print(f"Compare them with: alft report {shlex.quote(str(root))}")
     return 1 if failed else 0
 
 

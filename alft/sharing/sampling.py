@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from alft.errors import TrainingFailed
 from alft.sharing.attention import Segments, packed_inputs, unpack
 
 _GROWTH = 32
@@ -69,9 +70,19 @@ def sample(
 def _draw(logits: Tensor, temperature: float) -> tuple[Tensor, Tensor, Tensor]:
     log_chances = (logits / (temperature or 1)).log_softmax(dim=-1)
     chances = log_chances.exp()
-    tokens = chances.multinomial(1) if temperature else logits.argmax(dim=-1, keepdim=True)
+    tokens = _choose(chances) if temperature else logits.argmax(dim=-1, keepdim=True)
     entropies = -(chances * log_chances).nansum(dim=-1)
     return tokens[:, 0], log_chances.gather(1, tokens)[:, 0], entropies
+
+
+def _choose(chances: Tensor) -> Tensor:
+    if chances.device.type != "cpu":
+        return chances.multinomial(1)
+    # `multinomial` draws a number for every token of the vocabulary, which a CPU does slowly.
+    totals = chances.cumsum(dim=-1, dtype=torch.float64)
+    if not totals[:, -1].isfinite().all():
+        raise TrainingFailed("The model's output is not finite. Check its weights and precision.")
+    return torch.searchsorted(totals, (1 - torch.rand_like(totals[:, :1])) * totals[:, -1:])
 
 
 class _Prefixes:

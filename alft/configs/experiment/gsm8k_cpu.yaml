@@ -6,8 +6,8 @@ defaults:
 
 K: 8
 prompts_per_step: 2
-steps: 20
-eval: {prompts: 16, samples: 8, every: null, prompts_per_batch: 4}
+steps: 10
+eval: {prompts: 8, samples: 8, every: null, prompts_per_batch: 4}
 trainer:
-  max_completion_length: 48
-  save_steps: 10
+  max_completion_length: 40
+  save_steps: 5

@@ -1,0 +1,154 @@
+"""Models that are small enough to enumerate, and trainers around them."""
+
+from itertools import product
+
+import torch
+from datasets import Dataset
+from tokenizers import Tokenizer, decoders, models
+from transformers import (
+    AutoConfig,
+    AutoModelForCausalLM,
+    PreTrainedTokenizerFast,
+    PrinterCallback,
+    TrainerCallback,
+)
+
+from alft import GameGRPOConfig, GameGRPOTrainer
+from alft.answers import AnswerReader
+
+END = 0
+
+
+def tokenizer(letters="abc"):
+    """One token for each letter, after the end token."""
+    backend = Tokenizer(models.BPE({token: n for n, token in enumerate(["<end>", *letters])}, []))
+    backend.decoder = decoders.Fuse()
+    return PreTrainedTokenizerFast(tokenizer_object=backend, eos_token="<end>", pad_token="<end>")
+
+
+def model(architecture="llama", letters="abc", seed=0, **options):
+    sizes = {"hidden_size": 16, "num_hidden_layers": 2, "num_attention_heads": 4}
+    if architecture != "gpt2":
+        sizes |= {"intermediate_size": 32, "num_key_value_heads": 2, "head_dim": 4}
+    if architecture == "mistral":
+        sizes["sliding_window"] = None
+    tokens = {
+        "vocab_size": len(letters) + 1,
+        "bos_token_id": None,
+        "eos_token_id": END,
+        "pad_token_id": None,
+    }
+    settings = {
+        **sizes,
+        **tokens,
+        "max_position_embeddings": 64,
+        "initializer_range": 0.2,
+        **options,
+    }
+    torch.manual_seed(seed)
+    return AutoModelForCausalLM.from_config(AutoConfig.for_model(architecture, **settings))
+
+
+def first_letter(text):
+    return text[:1] or None
+
+
+def trainer(
+    folder,
+    network=None,
+    prompts=("ab", "c", "bca", "aa"),
+    *,
+    letters="abc",
+    kind=GameGRPOTrainer,
+    answer=first_letter,
+    parts=None,
+    **settings,
+):
+    """`settings` are for the config, and `parts` are further arguments of the trainer."""
+    defaults = {
+        "num_generations": 4,
+        "per_device_train_batch_size": 8,
+        "max_completion_length": 4,
+        "max_steps": 2,
+        "learning_rate": 1e-2,
+        "logging_steps": 1,
+        "save_strategy": "no",
+        "report_to": "none",
+        "disable_tqdm": True,
+        "use_cpu": True,
+    }
+    data = prompts if isinstance(prompts, Dataset) else Dataset.from_dict({"prompt": list(prompts)})
+    built = kind(
+        model=model(letters=letters) if network is None else network,
+        args=GameGRPOConfig(str(folder), **defaults | settings),
+        train_dataset=data,
+        processing_class=tokenizer(letters),
+        extract_answer=AnswerReader("exact", function=answer),
+        **(parts or {}),
+    )
+    built.remove_callback(PrinterCallback)
+    return built
+
+
+class Scripted(GameGRPOTrainer):
+    """Takes its samples from `script`: for each sampling, the traces of all processes."""
+
+    script = None
+
+    def _generate_single_turn(self, prompt_ids, *_, **__):
+        start = self.accelerator.process_index * len(prompt_ids)
+        return [list(t) for t in next(self.script)[start : start + len(prompt_ids)]], None, None
+
+
+class Gradients(TrainerCallback):
+    def __init__(self):
+        self.steps = []
+
+    def on_pre_optimizer_step(self, args, state, control, model, **_):
+        self.steps.append(
+            torch.cat([p.grad.flatten() for p in model.parameters() if p.requires_grad])
+        )
+
+
+def gradients(built, script):
+    """The gradient of each step, with the weights held still."""
+    built.script, recorder = iter(script), Gradients()
+    built.args.max_grad_norm = built.args.learning_rate = 0.0
+    built.args.max_steps = len(script)
+    built.add_callback(recorder)
+    built.train()
+    return torch.stack(recorder.steps)
+
+
+def all_traces(vocabulary, longest):
+    """Every trace: it stops at its first end token, or at the length limit."""
+    ended = [
+        (*body, END) for n in range(longest) for body in product(range(1, vocabulary), repeat=n)
+    ]
+    return ended + list(product(range(1, vocabulary), repeat=longest))
+
+
+def log_probs(network, prompt, traces, temperature=1.0):
+    """log π of whole traces, by plain forward passes that share no code with the trainer."""
+    width = max(map(len, traces))
+    tokens = torch.tensor([[*prompt, *trace, *[END] * (width - len(trace))] for trace in traces])
+    logits = network(input_ids=tokens).logits[:, len(prompt) - 1 : -1] / temperature
+    chosen = logits.log_softmax(-1).gather(2, tokens[:, len(prompt) :, None])[..., 0]
+    return (chosen * (torch.arange(width) < torch.tensor([[len(t)] for t in traces]))).sum(dim=1)
+
+
+def nudge(network, size=0.05):
+    """Move the trainable weights away from the reference's."""
+    random = torch.Generator().manual_seed(1)
+    with torch.no_grad():
+        for parameter in network.parameters():
+            if parameter.requires_grad:
+                parameter += size * torch.randn(parameter.shape, generator=random)
+
+
+def weights(network):
+    return torch.cat([parameter.detach().flatten() for parameter in network.parameters()])
+
+
+def logged(built, name):
+    return [row[name] for row in built.state.log_history if name in row]

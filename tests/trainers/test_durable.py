@@ -1,0 +1,115 @@
+import errno
+import os
+import signal
+
+import pytest
+import torch
+from peft import LoraConfig
+from transformers import TrainerCallback
+
+from alft import checkpoints
+from alft.errors import AlftWarning, InputError, TrainingFailed
+from tests import tiny
+
+PROMPTS = ["a", "b", "c", "ab", "bc", "ca", "abc"]  # Three steps an epoch, and one left over.
+
+
+def build(folder, lora=False, parts=None, **settings):
+    adapter = LoraConfig(r=2, target_modules="all-linear", task_type="CAUSAL_LM") if lora else None
+    settings = {"beta": 0.2, "max_steps": 8, "save_strategy": "steps", "save_steps": 1, **settings}
+    return tiny.trainer(
+        folder, prompts=PROMPTS, parts={"peft_config": adapter, **(parts or {})}, **settings
+    )
+
+
+def history(trainer):
+    rows = (row for row in trainer.state.log_history if "loss" in row)
+    return [{name: value for name, value in row.items() if name != "step_time"} for row in rows]
+
+
+@pytest.mark.parametrize(
+    "settings",
+    [
+        {},
+        {"lora": True},
+        {"target_rate": 0.3, "target_max_prompts": 5},
+        {
+            "share_prompts": False,
+            "per_device_train_batch_size": 4,
+            "gradient_accumulation_steps": 2,
+        },
+    ],
+    ids=str,
+)
+def test_a_resumed_run_is_the_same_to_the_bit(tmp_path, settings):
+    whole = build(tmp_path / "whole", **settings)
+    whole.train()
+    for step in (3, 4, 8):  # At an epoch's end, within a later epoch, and at the last step.
+        resumed = build(tmp_path / "resumed", **settings)
+        resumed.train(tmp_path / "whole" / f"checkpoint-{step}")
+        assert torch.equal(tiny.weights(resumed.model), tiny.weights(whole.model))
+        assert history(resumed) == history(whole)
+
+
+@pytest.mark.parametrize(
+    "name", ["optimizer.pt", "rng_state.pth", "model.safetensors", "manifest.json"]
+)
+def test_a_damaged_checkpoint_is_set_aside_for_the_one_before(tmp_path, name):
+    whole = build(tmp_path, max_steps=3)
+    whole.train()
+    os.truncate(tmp_path / "checkpoint-3" / name, 10)
+    with pytest.raises(InputError, match=name):
+        build(tmp_path, max_steps=3).train(tmp_path / "checkpoint-3")
+    resumed = build(tmp_path, max_steps=3)
+    with pytest.warns(AlftWarning, match=f"Skipping .*checkpoint-3: {name}"):
+        resumed.train(resume_from_checkpoint=True)
+    assert torch.equal(tiny.weights(resumed.model), tiny.weights(whole.model))
+    assert (tmp_path / "damaged-checkpoint-3").is_dir()
+
+
+def test_a_full_disk_leaves_no_half_checkpoint_and_loses_no_whole_one(tmp_path, monkeypatch):
+    trainer, save = build(tmp_path, save_total_limit=1), torch.save
+
+    def fill_up(content, path, **options):
+        if "checkpoint-2/optimizer" in str(path):
+            raise OSError(errno.ENOSPC, "No space left on device")
+        save(content, path, **options)
+
+    monkeypatch.setattr(torch, "save", fill_up)
+    with pytest.raises(TrainingFailed, match="No space left"):
+        trainer.train()
+    assert [path.name for path in tmp_path.iterdir() if path.is_dir()] == ["checkpoint-1"]
+    assert checkpoints.damage(tmp_path / "checkpoint-1") is None
+
+
+@pytest.mark.parametrize("number", [signal.SIGTERM, signal.SIGINT])
+def test_a_signal_saves_and_stops_after_the_step(tmp_path, number):
+    class Signal(TrainerCallback):
+        def on_step_begin(self, args, state, control, **_):
+            if state.global_step == 1:
+                signal.raise_signal(number)
+
+    handler = signal.getsignal(number)
+    trainer = build(tmp_path, parts={"callbacks": [Signal()]}, save_steps=100)
+    assert trainer.train().global_step == 2
+    assert trainer.stop_signal == number
+    assert checkpoints.last_whole(tmp_path).name == "checkpoint-2"
+    assert signal.getsignal(number) == handler
+
+
+def test_a_loss_that_is_not_finite_stops_the_run_before_the_update(tmp_path):
+    def explode(completions, trainer_state, **_):
+        return [float("inf") if trainer_state.global_step == 2 else 0.0] * len(completions)
+
+    trainer = build(tmp_path, parts={"reward_funcs": explode})
+    with pytest.raises(TrainingFailed, match="at step 3"):
+        trainer.train()
+    assert tiny.weights(trainer.model).isfinite().all()
+    assert checkpoints.last_whole(tmp_path).name == "checkpoint-2"
+
+
+def test_a_hub_token_is_not_saved(tmp_path):
+    build(tmp_path, max_steps=1, hub_token="hf_not_a_real_token").train()
+    files = [path for path in tmp_path.rglob("*") if path.is_file()]
+    assert any(path.name == "training_args.bin" for path in files)
+    assert not any(b"hf_not_a_real_token" in path.read_bytes() for path in files)

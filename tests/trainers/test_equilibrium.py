@@ -1,0 +1,92 @@
+"""Whole runs of the real trainer end at the exact equilibrium."""
+
+import numpy as np
+import pytest
+import torch
+
+from alft.estimators import get_estimator
+from alft.games import Game, total_variation
+from alft.games.simulation import zipf
+from tests import tiny
+
+ANSWERS = "abcdefghijklmnop"
+LETTERS = ANSWERS + "?~"
+PROMPT, THINK = [17], 18
+TRACES = tiny.all_traces(len(LETTERS) + 1, 3)
+
+
+def answer(text):
+    """Every trace has an answer, so that the closed form holds with no remainder."""
+    return next((letter for letter in text if letter in ANSWERS), "a")
+
+
+def answer_distribution(network):
+    with torch.no_grad():
+        policy = tiny.log_probs(network, PROMPT, TRACES).double().exp().numpy()
+    texts = ("".join(LETTERS[token - 1] for token in trace if token) for trace in TRACES)
+    masses = np.bincount([ANSWERS.index(answer(text)) for text in texts], policy)
+    return masses / masses.sum()
+
+
+def zipf_model():
+    """Thinks for no, one or two tokens, and then gives one of 16 answers."""
+    network = tiny.model(
+        letters=LETTERS, hidden_size=32, num_hidden_layers=1, initializer_range=0.02
+    )
+    traces = [(*[THINK] * steps, n + 1, tiny.END)[:3] for steps in range(3) for n in range(16)]
+    target = torch.tensor(np.outer([0.5, 0.3, 0.2], zipf(16)).flatten()).float()
+    optimiser = torch.optim.Adam(network.parameters(), 1e-2)
+    for _ in range(150):
+        optimiser.zero_grad()
+        (-target @ tiny.log_probs(network, PROMPT, traces)).backward()
+        optimiser.step()
+    return network
+
+
+def play(folder, estimator, game, scale, weight, **settings):
+    """The distances from equilibrium before and after training."""
+    network, estimator = zipf_model(), get_estimator(estimator)
+    start = answer_distribution(network)
+    trainer = tiny.trainer(
+        folder,
+        network,
+        ["?"] * 64,
+        letters=LETTERS,
+        answer=answer,
+        parts={"estimator": estimator},
+        game=game,
+        reward_scale=scale,
+        beta=weight,
+        num_generations=16,
+        per_device_train_batch_size=128,
+        max_completion_length=3,
+        max_steps=150,
+        learning_rate=1.5e-3,
+        lr_scheduler_type="linear",
+        **settings,
+    )
+    trainer.train()
+    rules = Game(start, game=game, link=estimator.link, reward_scale=scale, kl_weight=weight)
+    optimum = rules.equilibrium()
+    return total_variation(start, optimum), total_variation(answer_distribution(network), optimum)
+
+
+CASES = {
+    "entropy, diversity": ("aqp", "diversity", 1.0, 1.0),
+    "Euclidean, diversity": ("euclidean", "diversity", 8.0, 1.0),
+    "entropy, coherence": ("aqp", "coherence", 1.0, 3.0),
+}
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_training_lands_on_the_equilibrium(tmp_path, case):
+    before, after = play(tmp_path, *CASES[case])
+    print(f"{case}: {before:.3f} -> {after:.3f}")
+    assert before > 0.12
+    assert after < 0.03
+
+
+def test_the_running_target_lands_there_too(tmp_path):
+    before, after = play(tmp_path, *CASES["entropy, diversity"], target_rate=0.05)
+    print(f"running target: {before:.3f} -> {after:.3f}")
+    assert after < 0.03

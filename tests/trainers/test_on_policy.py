@@ -1,0 +1,147 @@
+"""Where stock TRL would sample one policy and score another, or fail late."""
+
+import copy
+import socket
+
+import pytest
+import torch
+from datasets import Dataset
+
+from alft import GameGRPOConfig
+from alft.errors import AlftWarning, InputError
+from tests import tiny
+
+both_paths = pytest.mark.parametrize("shared", [True, False], ids=["shared", "plain"])
+
+
+@both_paths
+def test_padding_does_not_move_a_log_probability(tmp_path, shared):
+    network = tiny.model("gpt2")
+    trainer = tiny.trainer(tmp_path, network, share_prompts=shared)
+    ids, mask = torch.tensor([[0, 0, 1, 2, 3], [3, 2, 1, 2, 0]]), torch.ones(2, 5, dtype=torch.long)
+    mask[0, :2] = 0
+    found = trainer._get_per_token_logps_and_entropies(network, ids, mask, 2)[0].sum(dim=1)
+    exact = [tiny.log_probs(network, [1], [(2, 3)]), tiny.log_probs(network, [3, 2, 1], [(2, 0)])]
+    torch.testing.assert_close(found, torch.cat(exact))
+
+
+@both_paths
+@pytest.mark.parametrize(
+    ("architecture", "rate"), [("gpt2", "attn_pdrop"), ("llama", "attention_dropout")]
+)
+def test_the_kl_starts_at_zero_for_a_model_in_memory_that_has_dropout(
+    tmp_path, architecture, rate, shared
+):
+    network = tiny.model(architecture, **{rate: 0.5})
+    trainer = tiny.trainer(tmp_path, network, beta=1.0, share_prompts=shared)
+    trainer.train()
+    first, second = tiny.logged(trainer, "kl")
+    assert abs(first) < 1e-5 < abs(second)
+
+
+@both_paths
+def test_a_models_own_sampling_settings_do_not_leak(tmp_path, shared):
+    def samples(**own_settings):
+        network = tiny.model()
+        network.generation_config.update(do_sample=True, **own_settings)
+        trainer = tiny.trainer(tmp_path, network, max_steps=1, share_prompts=shared)
+        trainer.train()
+        return [trace.text for group in trainer.groups for trace in group.traces]
+
+    own = {"suppress_tokens": [1], "min_p": 0.9, "typical_p": 0.2, "no_repeat_ngram_size": 1}
+    assert samples(**own) == samples()
+
+
+@both_paths
+def test_a_trace_stops_at_a_stop_string(tmp_path, shared):
+    trainer = tiny.trainer(
+        tmp_path,
+        stop_strings=["bc", "a"],
+        max_completion_length=12,
+        num_generations=8,
+        per_device_train_batch_size=32,
+        max_steps=1,
+        share_prompts=shared,
+    )
+    trainer.train()
+    traces = [trace for group in trainer.groups for trace in group.traces]
+    stopped = [trace for trace in traces if "bc" in trace.text or "a" in trace.text]
+    assert len(stopped) > 4
+    for trace in stopped:
+        assert "bc" not in trace.text[:-1] and "a" not in trace.text[:-1] and not trace.cut_off
+
+
+def test_the_reference_is_the_model_in_memory_and_not_its_folder(tmp_path):
+    tiny.model().save_pretrained(tmp_path / "model")
+    network = type(tiny.model()).from_pretrained(tmp_path / "model")
+    tiny.nudge(network)
+    before = copy.deepcopy(network)
+    trainer = tiny.trainer(tmp_path, network, beta=0.1)
+    trainer.train()
+    assert torch.equal(tiny.weights(trainer.ref_model), tiny.weights(before))
+
+
+@pytest.mark.parametrize(
+    ("prompts", "message"),
+    [
+        (["a"], "one step takes 2, and the training data has 1"),
+        (["a", "b" * 61], "Prompt 2 has 61 tokens.*context of 64"),
+        (["a", ""], "Prompt 2 of the training data is empty"),
+        (Dataset.from_dict({"question": ["a", "b"]}), "needs a `prompt` column"),
+    ],
+)
+def test_unusable_prompts_are_refused_before_training(tmp_path, prompts, message):
+    with pytest.raises(InputError, match=message):
+        tiny.trainer(tmp_path, prompts=prompts)
+
+
+def test_a_trainer_makes_no_network_call(tmp_path, monkeypatch):
+    calls = []
+    monkeypatch.delenv("HF_HUB_DISABLE_TELEMETRY")
+    monkeypatch.delenv("CI", raising=False)
+    monkeypatch.setattr(socket.socket, "connect", lambda _, address: calls.append(address))
+    monkeypatch.setattr("trl.trainer.base_trainer.send_telemetry", lambda *a, **k: calls.append(a))
+    tiny.trainer(tmp_path).train()
+    assert not calls
+
+
+@pytest.mark.skipif(torch.accelerator.is_available(), reason="needs a machine with no accelerator")
+@pytest.mark.filterwarnings("error::alft.errors.AlftWarning")
+def test_the_defaults_suit_a_cpu_and_draw_no_warning(tmp_path):
+    args = GameGRPOConfig(str(tmp_path))
+    assert args.use_cpu and not args.bf16 and not args.use_transformers_continuous_batching
+    assert (args.loss_type, args.scale_rewards) == ("dr_grpo", "none")
+
+
+@pytest.mark.parametrize(
+    ("setting", "value"),
+    [
+        ("top_p", 0.9),
+        ("top_k", 5),
+        ("repetition_penalty", 1.1),
+        ("scale_rewards", "group"),
+        ("num_iterations", 2),
+        ("steps_per_generation", 2),
+        ("loss_type", "dapo"),
+        ("mask_truncated_completions", True),
+        ("use_transformers_continuous_batching", True),
+    ],
+)
+def test_a_setting_that_voids_the_guarantee_is_named(tmp_path, setting, value):
+    with pytest.warns(AlftWarning, match=f"{setting}={value} .* no longer exact"):
+        GameGRPOConfig(str(tmp_path), **{setting: value})
+
+
+@pytest.mark.parametrize(
+    ("settings", "message"),
+    [
+        ({"game": "coherance"}, "Did you mean 'coherence'"),
+        ({"num_generations": 1}, "K must be from 2 to 256"),
+        ({"num_generations": 3}, "divisible"),
+        ({"beta": -1}, "beta must be 0 or more"),
+        ({"target_rate": 0.5, "mode": "paper"}, "needs mode=unbiased"),
+    ],
+)
+def test_bad_settings_are_refused(tmp_path, settings, message):
+    with pytest.raises(InputError, match=message):
+        GameGRPOConfig(str(tmp_path), **settings)

@@ -1,0 +1,162 @@
+"""The short cuts change the cost of a step, and nothing else."""
+
+import copy
+from collections import Counter
+
+import pytest
+import torch
+from peft import LoraConfig
+from scipy.stats import chisquare
+
+from alft.sharing import attention
+from alft.sharing.sampling import sample
+from tests import tiny
+
+pytestmark = pytest.mark.filterwarnings("ignore:fan_in_fan_out")
+
+PROMPTS = ["a", "bcabca", "ab", "ac"]  # An empty prefix, a long one, and two that are equal.
+MIXED = [(1, 0), (1, 2, 3, 1), (2, 2, 0), (0,)]
+UNANIMOUS = [(3, 0), (3, 1, 0), (3, 3, 3, 3), (3, 2, 0)]
+
+
+def step(folder, architecture, shared, script, lora=False, **settings):
+    adapter = LoraConfig(r=2, target_modules="all-linear", task_type="CAUSAL_LM") if lora else None
+    trainer = tiny.trainer(
+        folder,
+        tiny.model(architecture),
+        PROMPTS,
+        kind=tiny.Scripted,
+        parts={"peft_config": adapter},
+        share_prompts=shared,
+        shuffle_dataset=False,
+        **{"per_device_train_batch_size": 16, **settings},
+    )
+    assert trainer.shares_scoring == shared
+    tiny.nudge(trainer.model)
+    return tiny.gradients(trainer, [script])[0], trainer
+
+
+def assert_same_gradient(folder, architecture, script, **settings):
+    plain, plain_trainer = step(folder, architecture, False, script, **settings)
+    fast, fast_trainer = step(folder, architecture, True, script, **settings)
+    assert plain.norm() > 1e-3
+    assert (fast - plain).norm() < 2e-5 * plain.norm()
+    for name in ("loss", "kl"):
+        assert tiny.logged(fast_trainer, name) == pytest.approx(
+            tiny.logged(plain_trainer, name), abs=1e-5
+        )
+
+
+@pytest.mark.parametrize("architecture", attention.ARCHITECTURES)
+@pytest.mark.parametrize("lora", [False, True])
+@pytest.mark.parametrize("micro_batch", [16, 2])
+def test_the_gradient_is_the_plain_paths(tmp_path, architecture, lora, micro_batch):
+    assert_same_gradient(
+        tmp_path,
+        architecture,
+        MIXED + UNANIMOUS + MIXED[::-1] + MIXED,
+        lora=lora,
+        beta=0.3,
+        per_device_train_batch_size=micro_batch,
+        gradient_accumulation_steps=16 // micro_batch,
+    )
+
+
+@pytest.mark.parametrize(
+    "settings",
+    [
+        {"mode": "paper", "beta": 0.3},
+        {"mode": "paper"},
+        {"activation_checkpointing": True, "beta": 0.3},
+        {"activation_checkpointing": True, "lora": True},
+        {"per_device_train_batch_size": 4, "gradient_accumulation_steps": 4},
+    ],
+    ids=str,
+)
+def test_it_is_so_under_other_settings_and_with_skipped_groups(tmp_path, settings):
+    assert_same_gradient(tmp_path, "qwen2", UNANIMOUS + MIXED + UNANIMOUS + MIXED, **settings)
+
+
+def test_a_step_of_unanimous_groups_runs_one_token_and_has_no_gradient(tmp_path):
+    trainer = tiny.trainer(tmp_path, kind=tiny.Scripted)
+    seen = []
+    trainer.model.get_input_embeddings().register_forward_hook(
+        lambda _, ids, __: seen.append(ids[0].numel())
+    )
+    assert not tiny.gradients(trainer, [UNANIMOUS * 2]).any()
+    assert seen == [1]
+
+
+def test_each_prompt_goes_through_the_model_once_in_each_pass(tmp_path):
+    prompt = "abc" * 10
+    trainer = tiny.trainer(tmp_path, prompts=[prompt], num_generations=8, beta=0.1, max_steps=1)
+    seen = []
+    for network in trainer.networks:
+        network.get_input_embeddings().register_forward_hook(
+            lambda _, ids, __: seen.append(ids[0].numel())
+        )
+    trainer.train()
+    generated = sum(trace.length for trace in trainer.groups[0].traces)
+    assert generated < 8 * 4  # Some traces ended early, and must have left the batch.
+    assert sum(seen) == 3 * (len(prompt) - 1 + generated) + 1
+
+
+@pytest.mark.parametrize("architecture", attention.ARCHITECTURES)
+def test_the_sampler_draws_from_the_policy(architecture):
+    network, prompts, draws = tiny.model(architecture, "ab").eval(), [[1], [2, 1, 1, 2, 2]], 1500
+    plain = copy.deepcopy(network)
+    attention.install(network)
+    torch.manual_seed(0)
+    samples = sample(network, prompts * draws, 3, 0.8, lambda tokens: tokens[-1] == tiny.END)
+    traces = tiny.all_traces(3, 3)
+    for number, prompt in enumerate(prompts):
+        exact = tiny.log_probs(plain, prompt, traces, 0.8).detach().double()
+        own = samples[number::2]
+        found = torch.tensor([sum(trace.log_probs) for trace in own], dtype=torch.float64)
+        torch.testing.assert_close(
+            found, exact[[traces.index(tuple(t.tokens)) for t in own]], atol=1e-5, rtol=0
+        )
+        counts = Counter(tuple(trace.tokens) for trace in own)
+        assert (
+            chisquare([counts[t] for t in traces], draws * exact.softmax(0).numpy()).pvalue > 1e-3
+        )
+
+
+def test_long_traces_keep_their_log_probabilities_as_others_leave():
+    network, prompts = (
+        tiny.model("qwen2", max_position_embeddings=128).eval(),
+        [[1, 2], [3] * 9, [2]] * 2,
+    )
+    attention.install(network)
+    samples = sample(network, prompts, 70, 1.0, lambda tokens: sum(tokens) > 70)
+    lengths = {len(trace.tokens) for trace in samples}
+    assert len(lengths) > 1 and max(lengths) > 32  # The cache has had to grow.
+    for prompt, trace in zip(prompts, samples, strict=True):
+        exact = tiny.log_probs(network, prompt, [trace.tokens]).item()
+        assert sum(trace.log_probs) == pytest.approx(exact, abs=1e-4)
+
+
+def test_greedy_traces_are_the_same_on_both_paths(tmp_path):
+    fast, plain = (
+        tiny.trainer(tmp_path, tiny.model("gpt2"), share_prompts=s) for s in (True, False)
+    )
+    assert fast.greedy_completions(PROMPTS) == plain.greedy_completions(PROMPTS)
+
+
+@pytest.mark.filterwarnings("ignore::alft.errors.AlftWarning")
+@pytest.mark.parametrize(
+    ("network", "settings", "reason", "scoring"),
+    [
+        (lambda: tiny.model("mistral", sliding_window=3), {}, "sliding window", False),
+        (lambda: tiny.model("phi3"), {}, "phi3 has not been checked", False),
+        (tiny.model, {"top_p": 0.9}, "top_p is set", True),
+    ],
+)
+def test_what_rules_a_short_cut_out_is_said_once(
+    tmp_path, caplog, network, settings, reason, scoring
+):
+    trainer = tiny.trainer(tmp_path, network(), beta=0.1, **settings)
+    trainer.train()
+    assert (trainer.shares_sampling, trainer.shares_scoring) == (False, scoring)
+    assert caplog.text.count(reason) == 1
+    assert all(norm > 0 for norm in tiny.logged(trainer, "grad_norm"))
