@@ -6,6 +6,7 @@ from hypothesis import settings
 
 os.environ["HF_HUB_DISABLE_TELEMETRY"] = "1"
 os.environ["WANDB_MODE"] = "offline"
+os.environ["WANDB_ERROR_REPORTING"] = "false"
 # The suite runs one worker on each core.
 os.environ["OMP_NUM_THREADS"] = "1"
 

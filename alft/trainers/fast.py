@@ -9,6 +9,7 @@ from trl.trainer.utils import split_tensor_dict
 
 from alft.errors import notice
 from alft.sharing import attention
+from alft.sharing.passes import plan_passes
 from alft.sharing.sampling import Sample, sample
 from alft.sharing.scoring import PackedBatch
 from alft.trainers.durable import DurableTrainer
@@ -102,10 +103,16 @@ class SharedPromptTrainer(DurableTrainer):
             return super()._get_per_token_logps_and_entropies(
                 model, input_ids, attention_mask, logits_to_keep, batch_size, **options
             )
-        rows = self._scoring_rows(batch_size)
+        passes = [slice(None)]  # A training batch has been sized already.
+        if not torch.is_grad_enabled():
+            # Processes may need different numbers of passes, so these must not go through DDP.
+            model = self.accelerator.unwrap_model(model)
+            passes = plan_passes(
+                input_ids, attention_mask, logits_to_keep, self._scoring_rows(batch_size)
+            )
         chunks = [
-            self._score(model, ids, mask, logits_to_keep)
-            for ids, mask in zip(input_ids.split(rows), attention_mask.split(rows), strict=True)
+            self._score(model, input_ids[rows], attention_mask[rows], logits_to_keep)
+            for rows in passes
         ]
         log_probs, entropies = (torch.cat(parts) for parts in zip(*chunks, strict=True))
         return log_probs, entropies if options.get("compute_entropy") else None, None
@@ -122,7 +129,8 @@ class SharedPromptTrainer(DurableTrainer):
             output.last_hidden_state = output.last_hidden_state[:, -len(packed.labels) :]
 
         # TRL's head scores whatever the backbone returns, in chunks that never hold all logits.
-        network = self.ref_model if model is self.ref_model else self.language_model
+        network = self.accelerator.unwrap_model(model)
+        network = network.get_base_model() if hasattr(network, "get_base_model") else network
         with (
             network.base_model.register_forward_hook(only_completions),
             self.accelerator.autocast(),
@@ -137,8 +145,21 @@ class SharedPromptTrainer(DurableTrainer):
         in_order, self._in_order = self._in_order, None
         if in_order is None:
             return inputs
-        self._buffered_inputs = split_tensor_dict(in_order, self.args.steps_per_generation)
+        self._buffered_inputs = self._micro_batches(in_order)
         return self._buffered_inputs[self._step % self.args.steps_per_generation]
+
+    def _micro_batches(self, batch: Batch) -> list[Batch]:
+        """As many as TRL expects. Where fewer will do, the rest are idle and cost a token each."""
+        count = self.args.steps_per_generation
+        if not self._skips_idle_traces:
+            return list(split_tensor_dict(batch, count))
+        ids = torch.cat([batch["prompt_ids"], batch["completion_ids"]], dim=1)
+        mask = torch.cat([batch["prompt_mask"], _active_tokens(batch)], dim=1)
+        passes = plan_passes(
+            ids, mask, batch["completion_ids"].size(1), self.args.per_device_train_batch_size
+        )
+        idle = _rows(batch, slice(1)) | {"advantages": batch["advantages"].new_zeros(1)}
+        return [_rows(batch, rows) for rows in passes] + [idle] * (count - len(passes))
 
     def _keep_order(self, batch: Batch) -> Batch:
         """For the subclass to pass its finished batch through."""
@@ -150,10 +171,9 @@ class SharedPromptTrainer(DurableTrainer):
     def _compute_loss(self, model: Any, inputs: Batch) -> Tensor:
         if not self._skips_idle_traces:
             return super()._compute_loss(model, inputs)
-        active = inputs["advantages"] != 0
-        loss = super()._compute_loss(
-            model, inputs | {"completion_mask": inputs["completion_mask"] * active[:, None]}
-        )
+        loss = super()._compute_loss(model, inputs | {"completion_mask": _active_tokens(inputs)})
+        if self.model.training and self.loss_type != "dapo":  # The others take a mean over rows.
+            loss = loss * (len(inputs["advantages"]) / self.args.per_device_train_batch_size)
         # TRL has just averaged the token entropy over the active traces alone.
         self._mode_metrics["entropy"].pop()
         if self._samples:
@@ -172,8 +192,18 @@ class SharedPromptTrainer(DurableTrainer):
         """Whether a trace with zero advantage adds nothing to the loss, nor to its divisor."""
         return bool(
             self.shares_scoring
-            and self.beta == 0
+            and (self.args.mode == "unbiased" or self.args.beta == 0)
             and self.loss_type in ("dr_grpo", "grpo", "dapo")
             and self.top_entropy_quantile == 1
             and not (self.args.entropy_coef or self.args.use_adaptive_entropy)
         )
+
+
+def _active_tokens(batch: Batch) -> Tensor:
+    return batch["completion_mask"] * (batch["advantages"] != 0)[:, None]
+
+
+def _rows(batch: Batch, rows: slice) -> Batch:
+    return {
+        name: value[rows] if getattr(value, "ndim", 0) else value for name, value in batch.items()
+    }

@@ -5,11 +5,15 @@ from collections import Counter
 
 import pytest
 import torch
+from hypothesis import given
+from hypothesis import strategies as st
 from peft import LoraConfig
 from scipy.stats import chisquare
 
 from alft.sharing import attention
+from alft.sharing.passes import plan_passes
 from alft.sharing.sampling import sample
+from alft.sharing.scoring import PackedBatch
 from tests import tiny
 
 pytestmark = pytest.mark.filterwarnings("ignore:fan_in_fan_out")
@@ -19,12 +23,12 @@ MIXED = [(1, 0), (1, 2, 3, 1), (2, 2, 0), (0,)]
 UNANIMOUS = [(3, 0), (3, 1, 0), (3, 3, 3, 3), (3, 2, 0)]
 
 
-def step(folder, architecture, shared, script, lora=False, **settings):
+def step(folder, architecture, shared, script, lora=False, prompts=PROMPTS, **settings):
     adapter = LoraConfig(r=2, target_modules="all-linear", task_type="CAUSAL_LM") if lora else None
     trainer = tiny.trainer(
         folder,
         tiny.model(architecture),
-        PROMPTS,
+        prompts,
         kind=tiny.Scripted,
         parts={"peft_config": adapter},
         share_prompts=shared,
@@ -87,9 +91,18 @@ def test_a_step_of_unanimous_groups_runs_one_token_and_has_no_gradient(tmp_path)
     assert seen == [1]
 
 
-def test_each_prompt_goes_through_the_model_once_in_each_pass(tmp_path):
+@pytest.mark.parametrize("micro_batch", [8, 4])
+def test_each_prompt_goes_through_the_model_once_in_each_pass(tmp_path, micro_batch):
     prompt = "abc" * 10
-    trainer = tiny.trainer(tmp_path, prompts=[prompt], num_generations=8, beta=0.1, max_steps=1)
+    trainer = tiny.trainer(
+        tmp_path,
+        prompts=[prompt],
+        num_generations=8,
+        beta=0.1,
+        max_steps=1,
+        per_device_train_batch_size=micro_batch,
+        gradient_accumulation_steps=8 // micro_batch,
+    )
     seen = []
     for network in trainer.networks:
         network.get_input_embeddings().register_forward_hook(
@@ -98,7 +111,37 @@ def test_each_prompt_goes_through_the_model_once_in_each_pass(tmp_path):
     trainer.train()
     generated = sum(trace.length for trace in trainer.groups[0].traces)
     assert generated < 8 * 4  # Some traces ended early, and must have left the batch.
-    assert sum(seen) == 3 * (len(prompt) - 1 + generated) + 1
+    assert sum(seen) == 3 * (len(prompt) - 1 + generated) + 8 // micro_batch
+
+
+@pytest.mark.filterwarnings("ignore::alft.errors.AlftWarning")
+@pytest.mark.parametrize("loss_type", ["dr_grpo", "grpo", "dapo"])
+def test_merged_micro_batches_leave_the_loss_scaled_as_it_was(tmp_path, loss_type):
+    prompts = [prompt + "abc" * 12 for prompt in PROMPTS]
+    script = MIXED + UNANIMOUS + MIXED[::-1] + MIXED
+    settings = {"per_device_train_batch_size": 2, "gradient_accumulation_steps": 8}
+    assert_same_gradient(
+        tmp_path, "llama", script, prompts=prompts, loss_type=loss_type, **settings
+    )
+    passes = step(tmp_path, "llama", True, script, prompts=prompts, **settings)[1]._buffered_inputs
+    assert max(len(batch["advantages"]) for batch in passes) > 2
+
+
+@given(st.data())
+def test_no_pass_holds_more_tokens_than_a_plain_micro_batch(data):
+    size, groups, micro_batch, prompt, width = (
+        data.draw(st.integers(1, most)) for most in (9, 4, 8, 40, 12)
+    )
+    rows = size * groups
+    lengths = torch.tensor(data.draw(st.lists(st.integers(0, width), min_size=rows, max_size=rows)))
+    ids = (torch.arange(rows) // size)[:, None].expand(-1, prompt + width)
+    mask = (torch.arange(prompt + width) < prompt + lengths[:, None]).long()
+    passes = plan_passes(ids, mask, width, micro_batch)
+    assert [row for part in passes for row in range(rows)[part]] == list(range(rows))
+    assert len(passes) <= -(-rows // micro_batch)
+    for part in filter(lambda part: lengths[part].any(), passes):
+        tokens = PackedBatch(ids[part], mask[part], width).inputs["input_ids"].numel()
+        assert tokens <= micro_batch * (prompt + width)
 
 
 @pytest.mark.parametrize("architecture", attention.ARCHITECTURES)
@@ -128,6 +171,7 @@ def test_long_traces_keep_their_log_probabilities_as_others_leave():
         [[1, 2], [3] * 9, [2]] * 2,
     )
     attention.install(network)
+    torch.manual_seed(0)
     samples = sample(network, prompts, 70, 1.0, lambda tokens: sum(tokens) > 70)
     lengths = {len(trace.tokens) for trace in samples}
     assert len(lengths) > 1 and max(lengths) > 32  # The cache has had to grow.

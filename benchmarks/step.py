@@ -1,0 +1,171 @@
+"""Time training steps of GameGRPOTrainer and of stock GRPOTrainer, each in a process of its own.
+
+    python -m benchmarks.step MODEL GSM8K_FOLDER few_shot zero_shot
+    python -m benchmarks.step MODEL GSM8K_FOLDER few_shot --only alft --profile
+
+Both get the same model, prompts, batch, LoRA, float32 and KL weight. Samples differ, so the number
+of generated tokens is printed too.
+"""
+
+import argparse
+import cProfile
+import pstats
+import resource
+import tempfile
+import time
+from collections import Counter
+from concurrent.futures import ProcessPoolExecutor
+from multiprocessing import get_context
+from typing import Any
+
+from alft import terminal
+
+SHAPES = {"few_shot": {"shots": 4, "new_tokens": 64}, "zero_shot": {"shots": 0, "new_tokens": 256}}
+K = 16
+
+
+def agreement(completions: list[Any], **_: Any) -> list[float]:
+    """The reward that a user would give stock TRL. A batch holds one group."""
+    from alft.answers import group_answers
+
+    ids = group_answers(completion[-1]["content"] for completion in completions)
+    return [(id >= 0) * ids.count(id) / len(ids) for id in ids]
+
+
+def build(kind: str, shape: str, options: argparse.Namespace, folder: str) -> Any:
+    import transformers
+    from trl import GRPOConfig, GRPOTrainer
+
+    from alft import GameGRPOConfig, GameGRPOTrainer
+    from alft.runs import models
+    from alft.runs.assembly import load_prompts
+    from alft.runs.compose import compose
+
+    transformers.logging.disable_progress_bar()
+    transformers.set_seed(0)
+    data = ["data=gsm8k", f"data.path={options.data}", f"data.shots={SHAPES[shape]['shots']}"]
+    settings = compose([f"model.name={options.model}", *data, f"data.max_prompts={options.steps}"])
+    tokenizer = models.load_tokenizer(settings.model)
+    arguments = {
+        "num_generations": K,
+        "per_device_train_batch_size": options.micro_batch,
+        "gradient_accumulation_steps": K // options.micro_batch,
+        "max_completion_length": SHAPES[shape]["new_tokens"],
+        "max_steps": options.steps,
+        "beta": 0.1,
+        "loss_type": "dr_grpo",
+        "use_cpu": True,
+        "bf16": False,
+        "activation_checkpointing": False,
+        "model_init_kwargs": {"dtype": "float32"},
+        "shuffle_dataset": False,
+        "logging_steps": 1,
+        "save_strategy": "no",
+        "disable_tqdm": True,
+    }
+    parts = {
+        "train_dataset": load_prompts(settings, tokenizer).train,
+        "processing_class": tokenizer,
+        "peft_config": models.lora(settings.model),
+    }
+    if kind == "stock":
+        trainer = GRPOTrainer(options.model, agreement, GRPOConfig(folder, **arguments), **parts)
+    else:
+        trainer = GameGRPOTrainer(options.model, args=GameGRPOConfig(folder, **arguments), **parts)
+    trainer.remove_callback(transformers.PrinterCallback)
+    return trainer
+
+
+def measure(kind: str, shape: str, options: argparse.Namespace) -> dict[str, float]:
+    terminal.set_up()
+    from alft.advantages import Rules
+
+    seconds: Counter[str] = Counter()
+
+    def clock(holder: Any, method: str, part: str) -> None:
+        inner = getattr(holder, method)
+
+        def timed(*arguments: Any, **keywords: Any) -> Any:
+            start, before = time.perf_counter(), seconds[part]
+            result = inner(*arguments, **keywords)
+            seconds[part] = before + time.perf_counter() - start  # Nested calls count once.
+            return result
+
+        setattr(holder, method, timed)
+
+    with tempfile.TemporaryDirectory() as folder:
+        trainer = build(kind, shape, options, folder)
+        clock(trainer, "train", "step")
+        clock(trainer, "_generate", "sampling")
+        clock(trainer, "_generate_and_score_completions", "before loss")
+        if kind == "alft":
+            clock(trainer, "_gather_groups", "answers")
+            clock(Rules, "rewards", "advantages")
+            clock(Rules, "advantages", "advantages")
+        if options.profile:
+            with cProfile.Profile() as profile:
+                trainer.train()
+            pstats.Stats(profile).sort_stats("tottime").print_stats(20)
+        else:
+            trainer.train()
+    rows = [row for row in trainer.state.log_history if "loss" in row]
+    generated = sum(row["completions/mean_length"] for row in rows) / len(rows)
+    return {part: total / options.steps for part, total in seconds.items()} | {
+        "generated": generated,
+        "prompt": rows[-1]["num_tokens"] / K / options.steps - generated,
+        "memory": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20,
+    }
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("model", help="a chat model's folder or Hub id")
+    parser.add_argument("data", help="a folder with GSM8K")
+    parser.add_argument("shapes", nargs="+", choices=SHAPES)
+    parser.add_argument("--steps", type=int, default=2)
+    parser.add_argument("--micro-batch", type=int, default=4, choices=(1, 2, 4, 8, 16))
+    parser.add_argument("--only", choices=("alft", "stock"))
+    parser.add_argument("--profile", action="store_true")
+    options = parser.parse_args()
+    for shape in options.shapes:
+        found = {}
+        for kind in [options.only] if options.only else ["stock", "alft"]:
+            with ProcessPoolExecutor(1, get_context("spawn")) as pool:
+                found[kind] = pool.submit(measure, kind, shape, options).result()
+        terminal.print_table(
+            [
+                shape,
+                "Prompt",
+                "Generated",
+                "Step (s)",
+                "Sampling",
+                "Reference",
+                "Update",
+                "Peak GiB",
+            ],
+            (
+                [
+                    kind,
+                    m["prompt"],
+                    m["generated"],
+                    m["step"],
+                    m["sampling"],
+                    m["before loss"] - m["sampling"],
+                    m["step"] - m["before loss"],
+                    m["memory"],
+                ]
+                for kind, m in found.items()
+            ),
+        )
+        ours, stock = found.get("alft"), found.get("stock")
+        if ours and stock:
+            speed, memory = stock["step"] / ours["step"], ours["memory"] / stock["memory"]
+            print(f"{speed:.2f} times the speed, in {memory:.2f} of the memory")
+        if ours:
+            game, both = ours["advantages"], ours["advantages"] + ours["answers"]
+            print(f"Counting, lookup and advantages: {game / ours['step']:.4%} of a step")
+            print(f"With answer extraction: {both / ours['step']:.4%}\n", flush=True)
+
+
+if __name__ == "__main__":
+    main()

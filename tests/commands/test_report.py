@@ -1,0 +1,94 @@
+import json
+import shutil
+from html.parser import HTMLParser
+from pathlib import Path
+
+import yaml
+
+from alft.reporting.comparison import conditions, read_runs
+
+MARKUP = "</pre><script>alert(1)</script><img src=x onerror=alert(1)> $\\frac{$"
+
+
+def variant(finished, name, accuracy=None, **changes):
+    """A copy of a run with other settings. With no accuracy it is unfinished."""
+    folder = Path("grid", name)
+    shutil.copytree(finished, folder, ignore=shutil.ignore_patterns("checkpoint-*", "final"))
+    config = yaml.safe_load((folder / "config.yaml").read_text())
+    (folder / "config.yaml").write_text(yaml.safe_dump(config | changes))
+    summary = json.loads((folder / "summary.json").read_text())
+    summary["after"]["accuracy"] = accuracy
+    (folder / "summary.json").write_text(json.dumps(summary))
+    if accuracy is None:
+        (folder / "summary.json").unlink()
+    return folder
+
+
+class Page(HTMLParser):
+    def __init__(self, path):
+        super().__init__()
+        self.tags, self.addresses, self.text = set(), [], ""
+        self.feed(Path(path).read_text())
+
+    def handle_starttag(self, tag, attributes):
+        self.tags.add(tag)
+        self.addresses += [value for name, value in attributes if name in ("src", "href")]
+
+    def handle_data(self, data):
+        self.text += data
+
+
+def test_only_finished_seeds_of_the_same_settings_are_averaged(alft, finished):
+    variant(finished, "a", 0.2, seed=0)
+    variant(finished, "b", 0.4, seed=1)
+    variant(finished, "c", seed=2)
+    variant(finished, "d", 0.9, estimator={"name": "aqp", "bias_ratio": 4})
+    variant(finished, "e", 0.7, steps=9)
+    short, long = conditions(read_runs(Path("grid"))[0])
+    assert short.table("accuracy") == [
+        ["aqp", "0.300 ± 0.141 (2 of 3)"],
+        ["aqp:bias_ratio=4", "0.900 (1)"],
+    ]
+    assert (long.title, long.table("accuracy")) == (
+        "Coherence, unbiased mode, steps=9",
+        [["aqp", "0.700 (1)"]],
+    )
+
+
+def test_the_page_copes_with_unfinished_and_damaged_runs(alft, finished):
+    variant(finished, "done", 0.5)
+    with (variant(finished, "running", K=8) / "metrics.jsonl").open("a") as log:
+        log.write('{"step": 5, "lo')
+    for log in variant(finished, "starting", K=2).glob("*.jsonl"):
+        log.unlink()
+    (variant(finished, "damaged") / "config.yaml").write_text("{")
+    alft("report", "grid")
+    text = Page("grid/report.html").text
+    assert (
+        "1 of 3 runs finished" in text and "unfinished: step 4 of 4" in text and "Left out" in text
+    )
+
+
+def test_the_page_stands_alone_and_model_text_stays_text(alft, finished):
+    folder = variant(finished, "<b>run", 0.5, estimator={"_target_": MARKUP})
+    group = {
+        "step": 1,
+        "prompt": MARKUP,
+        "gold": MARKUP,
+        "completions": [MARKUP + "\ud800"],
+        "answers": [MARKUP],
+        "counts": [1],
+        "advantages": [0.0],
+    }
+    (folder / "samples.jsonl").write_text(json.dumps(group) + "\n")
+    alft("report", "grid")
+    page = Page("grid/report.html")
+    assert not page.tags & {"script", "b", "link"}
+    assert page.addresses and all(
+        address.startswith("data:image/svg") for address in page.addresses
+    )
+    assert page.text.count(MARKUP) >= 4
+
+
+def test_a_folder_with_no_runs_is_refused(alft):
+    assert "holds no run" in alft("report", ".", code=2).err

@@ -1,0 +1,90 @@
+import json
+import os
+import shutil
+from pathlib import Path
+
+import pytest
+
+from alft.runs.folder import LOGS, RunFolder
+from benchmarks import kills
+from tests.launching import QUICK
+
+
+def assert_same_run(found, expected):
+    for name in ("final/model.safetensors", *LOGS):
+        assert (Path(found) / name).read_bytes() == (expected / name).read_bytes(), name
+
+
+@pytest.mark.parametrize("lost", [[], ["checkpoint-4"], ["checkpoint-4", "checkpoint-2"]], ids=len)
+def test_a_resume_repeats_no_row_and_misses_none(train, finished, lost):
+    shutil.copytree(finished, "run", ignore=shutil.ignore_patterns("final", "summary.json", *lost))
+    with Path("run/metrics.jsonl").open("a") as log:
+        log.write('{"step": 5, "lo')
+    train("resume=true")
+    assert_same_run("run", finished)
+    assert RunFolder(Path("run")).summary()["before"] == RunFolder(finished).summary()["before"]
+
+
+def test_a_truncated_checkpoint_is_passed_over_with_a_word(train, finished):
+    shutil.copytree(finished, "run", ignore=shutil.ignore_patterns("final", "summary.json"))
+    os.truncate("run/checkpoint-4/optimizer.pt", 100)
+    said = train("resume=true").err
+    assert "optimizer.pt is truncated" in said and "Resuming from run/checkpoint-2" in said
+    assert_same_run("run", finished)
+
+
+def test_a_finished_run_trains_on_with_more_steps(train, finished):
+    train("steps=2")
+    train("resume=true")
+    assert_same_run("run", finished)
+    assert "already past" in train("resume=true", "steps=3", code=2).err
+    assert RunFolder(Path("run")).is_finished(4)
+
+
+@pytest.mark.parametrize(
+    ("change", "named"),
+    [
+        ("estimator=kl_log", "estimator.name was aqp and is now kl_log"),
+        ("K=8", "K was 4 and is now 8"),
+        ("model.warmup_steps=61", "model.warmup_steps was 60"),
+        ("data.max_prompts=9", "data.max_prompts was None"),
+    ],
+)
+def test_a_changed_setting_is_refused_by_name(train, finished, change, named):
+    assert named in train(f"output_dir={finished}", "resume=true", change, code=2).err
+
+
+def test_inputs_may_move_but_not_change(train, finished):
+    def resume(model, data, steps, code=0):
+        return train(
+            f"model.name={model}",
+            f"data.path={data}",
+            "trainer.max_completion_length=4",
+            f"steps={steps}",
+            "resume=true",
+            code=code,
+        ).err
+
+    shutil.copytree(finished / "final", "model")
+    Path("a.csv").write_text("question\n1+1+1?\n2+2+2?\n3+3+3?\n")
+    resume("model", "a.csv", 1)
+    Path("a.csv").rename("b.csv")
+    assert "Resuming" in resume("model", "b.csv", 2)
+    assert "model.name was" in resume(finished / "checkpoint-2", "b.csv", 3, code=2)
+    Path("b.csv").write_text("question\n1+1+1?\n2+2+2?\n3+3+4?\n")
+    assert "the data has changed" in resume("model", "b.csv", 3, code=2)
+
+
+def test_a_folder_from_a_later_alft_is_left_alone(train, finished):
+    shutil.copytree(finished, "run")
+    Path("run/summary.json").write_text(json.dumps({"format_version": 99}))
+    assert "Upgrade alft" in train("resume=true", code=2).err
+
+
+def test_real_kills_and_signals_leave_the_result_as_it_was(alft, tmp_path):
+    settings = [*QUICK, "steps=30", "trainer.save_steps=1", "eval.every=10"]
+    alft("train", *settings, "output_dir=whole")
+    endings = kills.interrupt(settings, tmp_path / "run", ["SIGKILL", "SIGTERM", "SIGKILL"], seed=0)
+    assert [ending.code for ending in endings] == [-9, 143, -9]
+    alft("train", *settings, "output_dir=run", "resume=true")
+    assert_same_run("run", tmp_path / "whole")

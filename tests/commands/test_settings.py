@@ -1,0 +1,112 @@
+import subprocess
+import sys
+
+import pytest
+
+from alft.errors import InputError
+from alft.estimators import ESTIMATORS
+from alft.runs.arguments import trainer_arguments
+from alft.runs.compose import CONFIGS, compose, group_options
+from alft.runs.plugins import build_estimator
+from alft.trainers.config import GameGRPOConfig
+
+NEEDS = {
+    "estimator=polynomial": "estimator.degree=3",
+    "estimator=custom": "estimator._target_=alft.estimators.closed_form.Harmonic",
+    "model=pretrained": "model.name=some/model",
+}
+
+
+@pytest.mark.filterwarnings("error::alft.errors.AlftWarning")
+@pytest.mark.parametrize(
+    "choice", sorted(f"{p.parent.name}={p.stem}" for p in CONFIGS.glob("*/*.yaml"))
+)
+def test_every_shipped_config_composes_into_trainer_arguments(choice, tmp_path):
+    settings = compose([choice, f"output_dir={tmp_path}", *filter(None, [NEEDS.get(choice)])])
+    build_estimator(settings.estimator)
+    args = GameGRPOConfig(**trainer_arguments(settings, processes=1))
+    assert args.generation_batch_size == settings.K * settings.prompts_per_step
+
+
+def test_every_estimator_has_a_config():
+    assert group_options("estimator", None) == {*ESTIMATORS, "custom"}
+
+
+@pytest.mark.parametrize("recipe", ["gsm8k", "math"])
+def test_the_gpu_recipes_are_strict_and_keep_a_kl_term_for_diversity(recipe):
+    settings = compose([f"experiment={recipe}"])
+    assert settings.answers.strict and settings.game.kl_weight == 0
+    assert compose([f"experiment={recipe}", "game=diversity"]).game.kl_weight == 1
+    assert compose([f"experiment={recipe}", "game.kl_weight=0.5"]).game.kl_weight == 0.5
+    for processes in (1, 8, 16):
+        assert (
+            trainer_arguments(settings, processes)["per_device_train_batch_size"]
+            == settings.micro_batch
+        )
+
+
+def test_a_name_or_a_path_brings_in_the_group_that_suits_it():
+    settings = compose(["model.name=my model (v2)", "data.path=données, 007.csv"])
+    assert (settings.model.name, settings.model.lora) == ("my model (v2)", True)
+    assert (settings.data.name, settings.data.path) == ("file", "données, 007.csv")
+    assert settings.trainer["learning_rate"] == 1e-5
+    assert compose(["experiment=gsm8k_cpu", "data.path=x"]).data.name == "gsm8k"
+
+
+def test_a_trainer_field_with_a_key_of_its_own_sets_that_key():
+    settings = compose(["trainer.beta=0.7", "+trainer.num_generations=4", "trainer.max_steps=3"])
+    assert (settings.game.kl_weight, settings.K, settings.steps) == (0.7, 4, 3)
+
+
+def test_a_users_folder_adds_an_experiment(tmp_path):
+    (tmp_path / "experiment").mkdir()
+    (tmp_path / "experiment" / "mine.yaml").write_text(
+        "# @package _global_\ndefaults:\n  - override /game: diversity\nK: 5\n"
+    )
+    settings = compose(["experiment=mine", "seed=2"], tmp_path)
+    assert (settings.K, settings.game.name, settings.seed) == (5, "diversity", 2)
+    (tmp_path / "experiment" / "mine.yaml").write_text("# @package _global_\nstep: 5\n")
+    with pytest.raises(InputError, match="Did you mean 'steps'"):
+        compose(["experiment=mine"], tmp_path)
+
+
+@pytest.mark.parametrize(
+    ("overrides", "message"),
+    [
+        ("stepz=3", "Did you mean 'steps'"),
+        ("k=3", "Did you mean 'K'"),
+        ("data.pth=x", "Did you mean 'data.path'"),
+        ("trainer.learnig_rate=1", "Did you mean 'trainer.learning_rate'"),
+        ("estimator=apq", "Unknown estimator 'apq'"),
+        ("estimator.bias_rato=2", "Did you mean 'bias_ratio'"),
+        (
+            "trainer.learning_rate=fast",
+            "trainer.learning_rate=fast: Input should be a valid number",
+        ),
+        ("steps=0", "steps=0"),
+        ("K=257", "less than or equal to 256"),
+        ("K=4,8", "alft sweep"),
+        ("steps", "KEY=VALUE"),
+        ("estimator=quadratic K=2", "K=2 with mode=unbiased"),
+        ("estimator.bias_ratio=0.5", "The least that it can meet"),
+        ("trainer.per_device_train_batch_size=3", "does not divide"),
+        ("prompts_per_step=602", "Too few prompts"),
+        ("trainer.max_completion_length=2045", "too long"),
+        ("trainer.hub_token=secret", "hf auth login"),
+        ("resume=true output_dir=null", "needs output_dir"),
+        ("answers.function=nowhere.read", "cannot be imported"),
+        ("answers.pattern=(", "is not valid"),
+        ("data.path=missing.csv", "missing.csv: No such file"),
+        ("model.name=./missing/model", "Cannot load model.name"),
+        ("model.load_in_4bit=true", "needs lora=true"),
+    ],
+)
+def test_a_bad_setting_gets_one_message_and_leaves_nothing(train, tmp_path, overrides, message):
+    error = train(*overrides.split(), code=2).err
+    assert message in error and error.count("Error: ") == 1
+    assert not list(tmp_path.iterdir())
+
+
+def test_help_tables_and_answers_need_no_torch():
+    code = "import sys, alft.train, alft.table, alft.answers; assert 'torch' not in sys.modules"
+    subprocess.run([sys.executable, "-c", code], check=True)

@@ -1,0 +1,80 @@
+from pathlib import Path
+
+import pytest
+
+from alft.runs.folder import RunFolder
+from alft.sweeps import plan
+from tests.launching import QUICK, ROOT
+
+BASE = [line for line in QUICK if not line.startswith(("K=", "prompts_per_step="))]
+
+
+def test_hydras_sweep_syntax_and_equal_samples_for_each_step(tmp_path):
+    jobs = plan.plan(
+        ["estimator=glob(m*,exclude=majority)", "K=4,16", "seed=range(2)"], tmp_path, 64, None
+    )
+    found = [
+        (j.settings.estimator_name, j.settings.K, j.settings.prompts_per_step, j.settings.seed)
+        for j in jobs
+    ]
+    assert found == [
+        (name, k, 64 // k, s) for name in ("minimax", "monotone") for k in (4, 16) for s in (0, 1)
+    ]
+    assert jobs[0].folder.path.name == "estimator-minimax_K-4_seed-0"
+
+
+def test_a_run_is_found_by_its_settings_and_not_by_its_name(finished):
+    same, other = plan.plan([*QUICK, "seed=0,1"], finished.parent, None, None)
+    assert same.folder.path == finished and same.is_finished and not other.is_finished
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (["estimator=aqp,quadratic", "K=2,4"], "1 of 4 jobs cannot run"),
+        (["estimator=aqp,apq"], "estimator=apq: Unknown estimator"),
+        (["K=4,6", "--samples-per-step", "16"], "not a multiple of K=6"),
+        (
+            ["K=3,4", "prompts_per_step=1", "--launch-config", ROOT / "launch/cpu.yaml"],
+            "among 2 processes",
+        ),
+        (["--launch-config", "missing.yaml"], "no such file"),
+        (["trainer.max_completion_length=8,4000"], "too long"),
+    ],
+)
+def test_every_combination_is_checked_before_any_starts(alft, arguments, message):
+    assert message in alft("sweep", *BASE, "output_dir=grid", *arguments, code=2).err
+    assert not Path("grid").exists()
+
+
+def test_a_failed_job_is_named_and_is_all_that_a_second_start_runs(alft):
+    Path("flaky.py").write_text(
+        "from pathlib import Path\n"
+        "def reward(completions, **_):\n"
+        "    assert len(completions) != 4 or Path('mended').exists(), 'broken for K=2'\n"
+        "    return [0.0] * len(completions)\n"
+    )
+    sweep = [
+        "sweep",
+        *BASE,
+        "K=2,4",
+        "prompts_per_step=2",
+        "eval.prompts=0",
+        "output_dir=grid",
+        "rewards=[{function: flaky.reward}]",
+    ]
+    assert "Failed: K=2. See grid/logs/K-2.log" in alft(*sweep, code=1).err
+    assert "broken for K=2" in Path("grid/logs/K-2.log").read_text()
+    untouched = Path("grid/logs/K-4.log").read_text()
+
+    Path("mended").touch()
+    result = alft(*sweep, "--cluster", "local", "--cluster-option", "timeout_min=5")
+    assert "of which 1 have finished" in result.out and "2 of 2 jobs finished" in result.out
+    assert list(Path("grid/logs/submitit").glob("*_result.pkl"))
+    assert Path("grid/logs/K-4.log").read_text() == untouched
+
+
+def test_a_launch_config_starts_jobs_through_accelerate(alft):
+    alft("sweep", *QUICK, "output_dir=grid", "--launch-config", ROOT / "launch/cpu.yaml")
+    (run,) = RunFolder.under(Path("grid"))
+    assert run.summary()["processes"] == 2

@@ -1,0 +1,112 @@
+"""What test_processes.py compares. It runs in the test's process, and in two under torchrun."""
+
+import os
+import random
+import sys
+from pathlib import Path
+
+import torch
+from datasets import Dataset
+from peft import LoraConfig
+
+from alft import GameGRPOTrainer
+from alft.reporting.metrics import group_metrics
+from tests import tiny
+
+PROCESSES = int(os.environ.get("WORLD_SIZE", 1))
+HELD_OUT = ["a", "bb", "cab", "c", "ba"]
+
+_chance = random.Random(0)
+_TRACES = _chance.choices(tiny.all_traces(4, 2), k=48)
+_UNANIMOUS = [(1, _chance.randrange(4)) for _ in range(32)]
+
+# Three groups of 16, so that the middle one is split between two processes.
+CASES = {
+    "split group": (_TRACES, {"beta": 0.3}),
+    "plain path": (_TRACES, {"beta": 0.3, "share_prompts": False}),
+    "paper mode": (_TRACES, {"beta": 0.3, "mode": "paper"}),
+    "running target": (_TRACES, {"target_rate": 0.5, "game": "diversity"}),
+    "one has no answers": (_TRACES[:24] + [(tiny.END,)] * 24, {"beta": 0.3}),
+    "one has nothing to train on": (_TRACES[:16] + _UNANIMOUS, {}),
+}
+
+
+def play(folder, case):
+    script, settings = CASES[case]
+    trainer = tiny.trainer(
+        folder,
+        prompts=Dataset.from_dict({"prompt": ["ab", "c", "bca"], "answer": list("abc")}),
+        kind=tiny.Scripted,
+        num_generations=16,
+        per_device_train_batch_size=12,
+        gradient_accumulation_steps=4 // PROCESSES,
+        max_completion_length=2,
+        **settings,
+    )
+    tiny.nudge(trainer.model)
+    gradient = tiny.gradients(trainer, [script] * 2)[-1]
+    logs = trainer.state.log_history[1]
+    names = [*group_metrics(trainer.groups[0]), "top_answer_share", "loss", "reward", "grad_norm"]
+    return {
+        "processes": trainer.accelerator.num_processes,
+        "gradient": gradient,
+        "advantages": torch.tensor([[t.advantage for t in g.traces] for g in trainer.groups]),
+        "metrics": {name: logs[name] for name in names},
+        "target": trainer.target.state(),
+    }
+
+
+class _ByPrompt(GameGRPOTrainer):
+    """A prompt's group is the same on whichever process, and in whichever batch, it falls."""
+
+    def _generate_single_turn(self, prompt_ids, *_, **__):
+        return [list(_TRACES[sum(ids) + n % 4]) for n, ids in enumerate(prompt_ids)], None, None
+
+
+def evaluate(folder):
+    held_out = Dataset.from_dict({"prompt": HELD_OUT, "answer": list("abcab")})
+    trainer = tiny.trainer(
+        folder,
+        kind=_ByPrompt,
+        parts={"eval_dataset": held_out},
+        per_device_train_batch_size=4,
+        per_device_eval_batch_size=8,
+        beta=0.1,
+    )
+    tiny.nudge(trainer.model)
+    metrics, groups = trainer.evaluate(), trainer.held_out_groups
+    names = [f"eval_{name}{end}" for name in group_metrics(groups[0]) for end in ("", "_low")]
+    return {
+        "prompts": [group.prompt for group in groups],
+        "metrics": {name: metrics[name] for name in names},
+    }
+
+
+def resume(folder, lora):
+    results = []
+    for checkpoint in (None, folder / "checkpoint-3"):
+        adapter = LoraConfig(r=2, target_modules="all-linear") if lora else None
+        trainer = tiny.trainer(
+            folder,
+            prompts=[*HELD_OUT, "b", "cc"],
+            parts={"peft_config": adapter},
+            per_device_train_batch_size=6,
+            beta=0.2,
+            max_steps=6,
+            save_strategy="steps",
+            save_steps=3,
+        )
+        trainer.train(checkpoint)
+        results.append({"weights": tiny.weights(trainer.model), "kl": tiny.logged(trainer, "kl")})
+    return results
+
+
+if __name__ == "__main__":
+    folder = Path(sys.argv[1])
+    results = {case: play(folder, case) for case in CASES}
+    results |= {
+        "evaluation": evaluate(folder),
+        "full": resume(folder / "full", False),
+        "lora": resume(folder / "lora", True),
+    }
+    torch.save(results, folder / f"rank-{os.environ['RANK']}.pt")

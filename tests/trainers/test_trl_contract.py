@@ -1,0 +1,81 @@
+"""Every private part of TRL and Transformers that alft relies on.
+
+If one of these fails after an upgrade, read that method's new source before widening the range in
+pyproject.toml. The tests beside this one then say whether the gradient is still right.
+"""
+
+import inspect
+
+import pytest
+from trl import GRPOTrainer
+from trl.trainer import grpo_trainer
+
+from alft import GameGRPOTrainer
+from tests import tiny
+
+# The leading parameters of each method that alft overrides or calls.
+METHODS = {
+    "_calculate_rewards": "inputs prompts completions completion_ids_list",
+    "_compute_loss": "model inputs",
+    "_generate_and_score_completions": "inputs",
+    "_generate_single_turn": "prompt_ids images multimodal_fields num_generations",
+    "_get_grad_norm": "model",
+    "_get_output_dir": "trial",
+    "_get_per_token_logps_and_entropies": "model input_ids attention_mask logits_to_keep",
+    "_get_train_sampler": "dataset",
+    "_maybe_log_save_evaluate": "tr_loss grad_norm model",
+    "_prepare_inputs": "generation_batch",
+    "_push_from_checkpoint": "checkpoint_folder",
+    "_run_epoch": "model epoch",
+    "_save": "output_dir",
+    "_save_checkpoint": "model trial",
+    "_send_telemetry": "",
+    "_tokenize_prompts": "prompts",
+}
+ATTRIBUTES = (
+    "_buffered_inputs",
+    "_is_vlm",
+    "_logs",
+    "_metrics",
+    "_step",
+    "_tokenizer",
+    "eos_token_ids",
+)
+
+
+@pytest.mark.parametrize("name", METHODS)
+def test_the_method_is_there_with_its_parameters(name):
+    assert hasattr(GRPOTrainer, name), f"GRPOTrainer.{name} is gone, and alft relies on it."
+    expected = METHODS[name].split()
+    found = list(inspect.signature(getattr(GRPOTrainer, name)).parameters)[1:]
+    assert found[: len(expected)] == expected, f"GRPOTrainer.{name} now takes {found}."
+
+
+def test_every_private_method_that_alft_overrides_is_listed():
+    layers = [layer for layer in GameGRPOTrainer.__mro__ if layer.__module__.startswith("alft.")]
+    overridden = {
+        name
+        for layer in layers
+        for name, member in vars(layer).items()
+        if inspect.isfunction(member)
+        and name[0] == "_"
+        and name[1] != "_"
+        and hasattr(GRPOTrainer, name)
+    }
+    assert overridden <= set(METHODS), "TRL now has a method with the name of one of alft's own."
+
+
+def test_the_attributes_and_the_batch_are_as_alft_expects(tmp_path):
+    trainer = tiny.trainer(tmp_path, beta=0.1)
+    assert not [name for name in ATTRIBUTES if not hasattr(trainer, name)]
+    assert callable(grpo_trainer.create_model_from_path)
+    batch = GRPOTrainer._generate_and_score_completions(trainer, [{"prompt": "ab"}] * 4)
+    needed = {
+        "prompt_ids",
+        "prompt_mask",
+        "completion_ids",
+        "completion_mask",
+        "advantages",
+        "ref_per_token_logps",
+    }
+    assert needed <= set(batch)
