@@ -122,7 +122,7 @@ def main() -> None:
     parser.add_argument("model", help="a chat model's folder or Hub id")
     parser.add_argument("data", help="a folder with GSM8K")
     parser.add_argument("shapes", nargs="+", choices=SHAPES)
-    parser.add_argument("--steps", type=int, default=2)
+    parser.add_argument("--steps", type=int, default=1)
     parser.add_argument("--micro-batch", type=int, default=4, choices=(1, 2, 4, 8, 16))
     parser.add_argument("--only", choices=("alft", "stock"))
     parser.add_argument("--profile", action="store_true")

@@ -24,7 +24,7 @@ class Sample:
     """Summed over its tokens."""
 
 
-@torch.no_grad()
+@torch.inference_mode()
 def sample(
     model: Any,
     prompts: list[list[int]],
@@ -136,6 +136,9 @@ class _Decoder:
     def _times_shared(self, rows: Tensor, shared: Tensor) -> Tensor:
         """rows[r] @ shared[owner[r]], without a copy of `shared` for each trace."""
         _, heads, queries, width = rows.shape
+        if len(shared) == 1:
+            product = rows.transpose(0, 1).flatten(1, 2) @ shared[0]
+            return product.unflatten(1, (-1, queries)).transpose(0, 1)
         seated = rows.new_zeros(len(shared), heads, self.seats, queries, width)
         seated[self.owner, :, self.seat] = rows
         product = (seated.flatten(2, 3) @ shared).unflatten(2, (self.seats, queries))

@@ -11,7 +11,7 @@ from alft.reporting.metrics import Group
 WINDOW = 64
 """The number of recent prompts that are compared with one another."""
 FIRST_GROUPS = 32
-"""The starting level is taken after this many groups."""
+"""The starting level is the least that is seen from this many groups until the window is full."""
 FEWEST_PROMPTS = 8
 """With fewer distinct prompts, all may well have one answer."""
 
@@ -46,12 +46,9 @@ class CollapseGuard:
         if len(self.recent) < 2:
             return False
         self.agreement = _agreement(list(self.recent.values()))
-        if (
-            self.initial is None
-            and self.groups_seen >= FIRST_GROUPS
-            and len(self.recent) >= FEWEST_PROMPTS
-        ):
-            self.initial = self.agreement
+        is_early = self.initial is None or self.groups_seen <= WINDOW
+        if is_early and self.groups_seen >= FIRST_GROUPS and len(self.recent) >= FEWEST_PROMPTS:
+            self.initial = min(self.agreement, 1.0 if self.initial is None else self.initial)
         if self.collapsed_at is None and self._progress >= 1:
             self.collapsed_at = step
         return self.collapsed_at == step

@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from accelerate import DistributedType
 from torch import Tensor
-from trl.trainer.utils import split_tensor_dict
+from trl.trainer import utils as trl_utils
 
 from alft.errors import notice
 from alft.sharing import attention
@@ -14,7 +14,10 @@ from alft.sharing.sampling import Sample, sample
 from alft.sharing.scoring import PackedBatch
 from alft.trainers.durable import DurableTrainer
 from alft.trainers.on_policy import Batch, Tokens
+from alft.trainers.overriding import overridden
 
+# TRL sizes its slices of the vocabulary for a GPU. Those that fit a CPU's cache take half the time.
+_CPU_HEAD = {"_CHUNKED_LOGPROB_CHUNK_SIZE": 1024}
 _UNSHARDED = (DistributedType.NO, DistributedType.MULTI_CPU, DistributedType.MULTI_GPU)
 
 
@@ -133,6 +136,7 @@ class SharedPromptTrainer(DurableTrainer):
         network = network.get_base_model() if hasattr(network, "get_base_model") else network
         with (
             network.base_model.register_forward_hook(only_completions),
+            overridden(trl_utils, **_CPU_HEAD if ids.is_cpu else {}),
             self.accelerator.autocast(),
         ):
             output = model(**packed.inputs, shift_labels=packed.labels[None], fused_lm_head=True)
@@ -152,7 +156,7 @@ class SharedPromptTrainer(DurableTrainer):
         """As many as TRL expects. Where fewer will do, the rest are idle and cost a token each."""
         count = self.args.steps_per_generation
         if not self._skips_idle_traces:
-            return list(split_tensor_dict(batch, count))
+            return list(trl_utils.split_tensor_dict(batch, count))
         ids = torch.cat([batch["prompt_ids"], batch["completion_ids"]], dim=1)
         mask = torch.cat([batch["prompt_mask"], _active_tokens(batch)], dim=1)
         passes = plan_passes(

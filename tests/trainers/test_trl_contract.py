@@ -8,7 +8,7 @@ import inspect
 
 import pytest
 from trl import GRPOTrainer
-from trl.trainer import grpo_trainer
+from trl.trainer import grpo_trainer, utils
 
 from alft import GameGRPOTrainer
 from tests import tiny
@@ -68,6 +68,7 @@ def test_every_private_method_that_alft_overrides_is_listed():
 def test_the_attributes_and_the_batch_are_as_alft_expects(tmp_path):
     trainer = tiny.trainer(tmp_path, beta=0.1)
     assert not [name for name in ATTRIBUTES if not hasattr(trainer, name)]
+    assert isinstance(utils._CHUNKED_LOGPROB_CHUNK_SIZE, int)
     assert callable(grpo_trainer.create_model_from_path)
     batch = GRPOTrainer._generate_and_score_completions(trainer, [{"prompt": "ab"}] * 4)
     needed = {
