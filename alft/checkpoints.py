@@ -74,11 +74,21 @@ def last_whole(run: Path) -> Path | None:
         fault = damage(checkpoint)
         if fault is None:
             return checkpoint
-        aside = checkpoint.with_name(f"damaged-{checkpoint.name}")
-        while aside.exists():
-            aside = aside.with_name(f"{aside.name}-again")
-        warn(f"Skipping {checkpoint}: {fault}. It is now {checkpoint.rename(aside).name}.")
+        warn(f"Skipping {checkpoint}: {fault}. It is now {set_aside(checkpoint, 'damaged').name}.")
     return None
+
+
+def set_aside(checkpoint: Path, why: str) -> Path:
+    aside = checkpoint.with_name(f"{why}-{checkpoint.name}")
+    while aside.exists():
+        aside = aside.with_name(f"{aside.name}-again")
+    return checkpoint.rename(aside)
+
+
+def require_resumable(checkpoint: Path) -> None:
+    # Whichever library saves the optimiser, Transformers saves the random state along with it.
+    if not any(checkpoint.glob("rng_state*.pth")):
+        raise InputError(f"Cannot resume from {checkpoint}: it was saved with save_only_model.")
 
 
 def _fingerprint(path: Path) -> dict[str, int]:

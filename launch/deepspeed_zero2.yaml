@@ -7,3 +7,5 @@ mixed_precision: bf16
 use_cpu: false
 deepspeed_config:
   zero_stage: 2
+  # One launcher on each node, as slurm.sh starts them.
+  deepspeed_multinode_launcher: standard

@@ -10,3 +10,5 @@ deepspeed_config:
   zero3_init_flag: true
   # So that final/ loads with plain Transformers.
   zero3_save_16bit_model: true
+  # One launcher on each node, as slurm.sh starts them.
+  deepspeed_multinode_launcher: standard

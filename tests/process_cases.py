@@ -26,20 +26,26 @@ CASES = {
     "plain path": (_TRACES, {"beta": 0.3, "share_prompts": False}),
     "paper mode": (_TRACES, {"beta": 0.3, "mode": "paper"}),
     "running target": (_TRACES, {"target_rate": 0.5, "game": "diversity"}),
+    "unequal passes": (_TRACES[:32] + _UNANIMOUS[:16], {"stem": "abc" * 15, "micro_batch": 4}),
     "one has no answers": (_TRACES[:24] + [(tiny.END,)] * 24, {"beta": 0.3}),
     "one has nothing to train on": (_TRACES[:16] + _UNANIMOUS, {}),
 }
 
 
 def play(folder, case):
-    script, settings = CASES[case]
+    return _play(folder, CASES[case][0], **CASES[case][1])
+
+
+def _play(folder, script, stem="", micro_batch=12, **settings):
     trainer = tiny.trainer(
         folder,
-        prompts=Dataset.from_dict({"prompt": ["ab", "c", "bca"], "answer": list("abc")}),
+        prompts=Dataset.from_dict(
+            {"prompt": [stem + end for end in ("ab", "c", "bca")], "answer": list("abc")}
+        ),
         kind=tiny.Scripted,
         num_generations=16,
-        per_device_train_batch_size=12,
-        gradient_accumulation_steps=4 // PROCESSES,
+        per_device_train_batch_size=micro_batch,
+        gradient_accumulation_steps=48 // micro_batch // PROCESSES,
         max_completion_length=2,
         **settings,
     )
@@ -50,6 +56,7 @@ def play(folder, case):
     return {
         "processes": trainer.accelerator.num_processes,
         "gradient": gradient,
+        "rows": [len(batch["advantages"]) for batch in trainer._buffered_inputs],
         "advantages": torch.tensor([[t.advantage for t in g.traces] for g in trainer.groups]),
         "metrics": {name: logs[name] for name in names},
         "target": trainer.target.state(),

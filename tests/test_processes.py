@@ -29,6 +29,11 @@ def test_the_same_samples_give_the_same_advantages_metrics_and_gradient(two, tmp
         assert found["target"] == one["target"]
 
 
+def test_the_case_of_unequal_passes_has_them(two):
+    first, second = (results["unequal passes"]["rows"] for results in two)
+    assert first != second
+
+
 def test_evaluation_counts_each_of_an_odd_number_of_prompts_once(two, tmp_path):
     one = process_cases.evaluate(tmp_path)
     assert sorted(one["prompts"]) == sorted(process_cases.HELD_OUT)

@@ -85,6 +85,14 @@ def _choose(chances: Tensor) -> Tensor:
     return torch.searchsorted(totals, (1 - torch.rand_like(totals[:, :1])) * totals[:, -1:])
 
 
+def _widened(tensor: Tensor, value: Tensor) -> Tensor:
+    """A query or key as fused attention takes it: rounded like the values, multiplied in float32.
+
+    Qwen's scores run into the thousands, where bfloat16 would round away whole nats.
+    """
+    return tensor.to(value.dtype).to(torch.promote_types(value.dtype, torch.float32))
+
+
 class _Prefixes:
     """The layout of the one pass over the prefixes. It keeps their keys and values."""
 
@@ -93,7 +101,8 @@ class _Prefixes:
         self.cache: dict[int, list[Tensor]] = {}
 
     def attend(self, layer: int, query: Tensor, key: Tensor, value: Tensor, scale: float) -> Tensor:
-        self.cache[layer] = [unpack(t, self.segments.index).contiguous() for t in (key, value)]
+        kept = _widened(key, value), value
+        self.cache[layer] = [unpack(tensor, self.segments.index).contiguous() for tensor in kept]
         return pad(self.segments.attend_within(query, key, value, scale), (0, 0, 0, 0, 0, 1))
 
 
@@ -153,12 +162,15 @@ class _Decoder:
         return [cache[:, :, : self.step + 1] for cache in self.own[layer]]
 
     def attend(self, layer: int, query: Tensor, key: Tensor, value: Tensor, scale: float) -> Tensor:
-        own_keys, own_values = self._remember(layer, key.to(value.dtype), value)
+        own_keys, own_values = self._remember(layer, _widened(key, value), value)
         shared_keys, shared_values = self.shared[layer]
         # [traces, key heads, queries for each, width]
-        query = (query * scale).unflatten(1, (key.size(1), -1)).to(value.dtype)
-        on_shared = self._times_shared(query, shared_keys.mT).masked_fill_(self.hidden, -torch.inf)
-        scores = torch.cat([on_shared, query @ own_keys.mT], dim=-1)
-        weights = scores.softmax(dim=-1, dtype=torch.float32).to(value.dtype)
+        query = (_widened(query, value) * scale).unflatten(1, (key.size(1), -1))
+        with torch.autocast(query.device.type, enabled=False):
+            on_shared = self._times_shared(query, shared_keys.mT).masked_fill_(
+                self.hidden, -torch.inf
+            )
+            scores = torch.cat([on_shared, query @ own_keys.mT], dim=-1)
+        weights = scores.softmax(dim=-1).to(value.dtype)
         to_shared, to_own = weights.split([on_shared.size(-1), self.step + 1], dim=-1)
         return (self._times_shared(to_shared, shared_values) + to_own @ own_values).flatten(1, 2)

@@ -8,7 +8,7 @@ import torch
 from trl import GRPOConfig
 
 from alft.advantages import DEFAULT_SCALING, SIGNS
-from alft.errors import InputError, require_choice, warn
+from alft.errors import InputError, notice, require_choice, warn
 from alft.estimators.group_tables import MODES, require_group_size
 
 
@@ -40,6 +40,7 @@ class GameGRPOConfig(GRPOConfig):
     )
     stop_strings: list[str] | None = _setting(None, "A trace ends with the first of these.")
     share_prompts: bool = _setting(True, "False turns off every short cut, leaving TRL's own path.")
+    max_sampling_batch: int | None = _setting(None, "The most traces that are decoded at once.")
 
     # TRL's settings whose defaults differ here. None is settled from the mode or the machine.
     num_generations: int = _setting(16, "K, the number of traces for each prompt.")
@@ -52,6 +53,9 @@ class GameGRPOConfig(GRPOConfig):
     disable_dropout: bool = _setting(True, "Dropout would sample one policy and score another.")
     bf16: bool | None = _setting(None, "By default, true on a GPU that has bfloat16.")
     use_cpu: bool | None = _setting(None, "By default, true where there is no accelerator.")
+    vllm_importance_sampling_clip_max: float | None = _setting(
+        None, "By default none, or TRL's 3 in paper mode."
+    )
     dataloader_pin_memory: bool = _setting(False, "Batches hold text, so pinning gains nothing.")
 
     def __post_init__(self) -> None:
@@ -62,11 +66,17 @@ class GameGRPOConfig(GRPOConfig):
             self.scale_rewards = DEFAULT_SCALING[self.mode]
         if self.per_device_eval_batch_size is None:
             self.per_device_eval_batch_size = self.num_generations_eval or self.num_generations
+        truncates = self.vllm_importance_sampling_mode.endswith("truncate")
+        if self.vllm_importance_sampling_clip_max is None and (self.mode == "paper" or truncates):
+            self.vllm_importance_sampling_clip_max = 3.0
         self._choose_device()
         try:
             super().__post_init__()
         except ValueError as error:
             raise InputError(str(error)) from error
+        if self.n_gpu > 1:  # TRL refuses DataParallel, which is what Transformers would then use.
+            notice("Using the first GPU. For all of them, use `accelerate launch`.")
+            self._n_gpu = 1
         if self.mode == "unbiased":
             for setting, effect in self._breaches():
                 warn(
@@ -85,6 +95,8 @@ class GameGRPOConfig(GRPOConfig):
         for setting in ("temperature", "max_completion_length", "target_max_prompts"):
             if not (getattr(self, setting) or 0) > 0:
                 raise InputError(f"{setting} must be above 0; got {getattr(self, setting)}.")
+        if self.max_sampling_batch is not None and self.max_sampling_batch < 1:
+            raise InputError(f"max_sampling_batch must be above 0; got {self.max_sampling_batch}.")
         if not 0 < self.target_rate <= 1:
             raise InputError(f"target_rate must be above 0 and at most 1; got {self.target_rate}.")
         if self.target_rate < 1 and (
@@ -141,6 +153,9 @@ class GameGRPOConfig(GRPOConfig):
         if not self.one_update_per_batch:
             setting = "num_iterations" if self.num_iterations > 1 else "steps_per_generation"
             yield setting, "takes several updates from one batch of samples"
+        for bound in ("vllm_importance_sampling_clip_min", "vllm_importance_sampling_clip_max"):
+            if self.use_vllm and getattr(self, bound):
+                yield bound, "drops or shrinks the traces on which vLLM and the policy differ most"
         token_level = self.use_vllm and self.vllm_importance_sampling_mode.startswith("token")
         for setting, broken, effect in [
             ("scale_rewards", self.scale_rewards != "none", "divides by a deviation of the sample"),

@@ -62,13 +62,23 @@ class DurableTrainer(OnPolicyTrainer):
                 verdict[1] = f"There is no whole checkpoint in {self.args.output_dir}."
             elif asked is not True and (fault := checkpoints.damage(found)):
                 verdict[1] = f"Cannot resume from {found}: {fault}."
-            elif self.args.save_only_model:
-                verdict[1] = "Cannot resume with save_only_model: the optimiser was not saved."
             verdict[0] = found
         checkpoint, refusal = broadcast_object_list(verdict)
         if refusal:
             raise InputError(refusal)
+        checkpoints.require_resumable(checkpoint)
         return Path(checkpoint)
+
+    def _init_training_state(self, *arguments: Any, **options: Any) -> Any:
+        progress = super()._init_training_state(*arguments, **options)
+        # Transformers would keep the checkpoint's intervals for saving, logging and evaluating.
+        self.state.compute_steps(self.args, self.state.max_steps)
+        if self.accelerator.is_main_process and self.args.save_strategy != "no":
+            # Later checkpoints belong to another history, and would outrank this one's.
+            for found in checkpoints.in_order(Path(self.args.output_dir)):
+                if checkpoints.step_of(found) > self.state.global_step:
+                    notice(f"{found} is now {checkpoints.set_aside(found, 'earlier-run').name}.")
+        return progress
 
     def _save_checkpoint(self, model: Any, trial: Any) -> None:
         run = Path(self._get_output_dir(trial))

@@ -77,11 +77,17 @@ class SharedPromptTrainer(DurableTrainer):
     def _sample(self, prompt_ids: Tokens, temperature: float) -> list[Sample]:
         model, was_training = self.language_model, self.language_model.training
         model.eval()  # Keeps activation checkpointing out of passes that have no backward.
+        size, limit = self.args.max_sampling_batch or len(prompt_ids), self.max_completion_length
         try:
             with self.accelerator.autocast():
-                return sample(
-                    model, prompt_ids, self.max_completion_length, temperature, self.is_finished
+                batches = (
+                    prompt_ids[start : start + size] for start in range(0, len(prompt_ids), size)
                 )
+                return [
+                    trace
+                    for batch in batches
+                    for trace in sample(model, batch, limit, temperature, self.is_finished)
+                ]
         finally:
             model.train(was_training)
 
@@ -175,7 +181,14 @@ class SharedPromptTrainer(DurableTrainer):
     def _compute_loss(self, model: Any, inputs: Batch) -> Tensor:
         if not self._skips_idle_traces:
             return super()._compute_loss(model, inputs)
-        loss = super()._compute_loss(model, inputs | {"completion_mask": _active_tokens(inputs)})
+        gather, pad = self.accelerator.gather, self.accelerator.pad_across_processes
+        # TRL gathers a statistic of each row, and processes now differ in their numbers of rows.
+        with overridden(
+            self.accelerator, gather=lambda rows: gather(pad(rows, pad_index=torch.nan))
+        ):
+            loss = super()._compute_loss(
+                model, inputs | {"completion_mask": _active_tokens(inputs)}
+            )
         if self.model.training and self.loss_type != "dapo":  # The others take a mean over rows.
             loss = loss * (len(inputs["advantages"]) / self.args.per_device_train_batch_size)
         # TRL has just averaged the token entropy over the active traces alone.

@@ -38,6 +38,11 @@ class OnPolicyTrainer(GRPOTrainer):
         if args.disable_dropout:
             for network in self.networks:
                 _remove_dropout(network)
+        if getattr(self.language_model, "is_quantized", False):
+            # TRL leaves these adapters in bfloat16, which would round small updates away.
+            for parameter in self.model.parameters():
+                if parameter.requires_grad:
+                    parameter.data = parameter.data.float()
         self.stop_rule = StopRule(args.stop_strings or [], self._tokenizer)
         if self.use_vllm and args.stop_strings:
             self.vllm_generation.generation_kwargs["stop"] = list(args.stop_strings)
@@ -191,7 +196,7 @@ def _remove_dropout(model: torch.nn.Module) -> None:
     """TRL stills only `nn.Dropout` layers. Llama's attention, for one, keeps a plain number."""
     for module in model.modules():
         for holder in (module, getattr(module, "config", module)):
-            for name, value in list(vars(holder).items()):
+            for name, value in list(getattr(holder, "__dict__", {}).items()):
                 if isinstance(value, float) and re.search("dropout|pdrop|layerdrop|jitter", name):
                     setattr(holder, name, 0.0)
 

@@ -113,3 +113,19 @@ def test_a_hub_token_is_not_saved(tmp_path):
     files = [path for path in tmp_path.rglob("*") if path.is_file()]
     assert any(path.name == "training_args.bin" for path in files)
     assert not any(b"hf_not_a_real_token" in path.read_bytes() for path in files)
+
+
+def test_going_back_to_a_checkpoint_saves_at_the_new_interval_and_deletes_no_later_one(tmp_path):
+    build(tmp_path, save_steps=4).train()
+    build(tmp_path, max_steps=6, save_steps=1, save_total_limit=2).train(tmp_path / "checkpoint-4")
+    assert [path.name for path in checkpoints.in_order(tmp_path)] == [
+        "checkpoint-5",
+        "checkpoint-6",
+    ]
+    assert checkpoints.damage(tmp_path / "earlier-run-checkpoint-8") is None
+
+
+def test_a_checkpoint_with_no_optimiser_is_not_resumed(tmp_path):
+    build(tmp_path, max_steps=1, save_only_model=True).train()
+    with pytest.raises(InputError, match="save_only_model"):
+        build(tmp_path).train(resume_from_checkpoint=True)

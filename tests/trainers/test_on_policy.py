@@ -2,10 +2,12 @@
 
 import copy
 import socket
+from types import SimpleNamespace
 
 import pytest
 import torch
 from datasets import Dataset
+from peft import LoraConfig, get_peft_model
 
 from alft import GameGRPOConfig
 from alft.errors import AlftWarning, InputError
@@ -145,3 +147,13 @@ def test_a_setting_that_voids_the_guarantee_is_named(tmp_path, setting, value):
 def test_bad_settings_are_refused(tmp_path, settings, message):
     with pytest.raises(InputError, match=message):
         GameGRPOConfig(str(tmp_path), **settings)
+
+
+def test_the_adapters_of_a_quantised_model_are_trained_in_float32(tmp_path):
+    adapter = get_peft_model(tiny.model(), LoraConfig(target_modules="all-linear")).bfloat16()
+    adapter.get_base_model().is_quantized = True
+    adapter.get_base_model().hf_quantizer = SimpleNamespace(
+        is_trainable=True, is_qat_trainable=False
+    )
+    trainer = tiny.trainer(tmp_path, adapter)
+    assert {p.dtype for p in trainer.model.parameters() if p.requires_grad} == {torch.float32}

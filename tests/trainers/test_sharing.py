@@ -2,6 +2,7 @@
 
 import copy
 from collections import Counter
+from types import SimpleNamespace
 
 import pytest
 import torch
@@ -204,3 +205,34 @@ def test_what_rules_a_short_cut_out_is_said_once(
     assert (trainer.shares_sampling, trainer.shares_scoring) == (False, scoring)
     assert caplog.text.count(reason) == 1
     assert all(norm > 0 for norm in tiny.logged(trainer, "grad_norm"))
+
+
+def test_in_bfloat16_the_sampler_keeps_up_with_large_attention_scores():
+    network, prompt = (
+        tiny.model("qwen2", rope_parameters={"rope_type": "default", "rope_theta": 1e12}).eval(),
+        [1, 2, 3, 1, 2],
+    )
+    for layer in network.model.layers:  # Like Qwen's, a bias that shifts all scores by hundreds.
+        layer.self_attn.q_proj.bias.data[1::4] = layer.self_attn.k_proj.bias.data[1::4] = 40.0
+    attention.install(network)
+    torch.manual_seed(0)
+    with torch.autocast("cpu", torch.bfloat16):
+        samples = sample(network, [prompt] * 32, 8, 1.0, lambda _: False)
+        scored = tiny.log_probs(
+            lambda **inputs: SimpleNamespace(logits=network(**inputs).logits.float()),
+            prompt,
+            [trace.tokens for trace in samples],
+        )
+    assert (torch.tensor([sum(trace.log_probs) for trace in samples]) - scored).abs().mean() < 0.05
+
+
+def test_the_sampling_batch_can_be_bounded(tmp_path):
+    trainer = tiny.trainer(tmp_path, max_sampling_batch=3, beta=0.1, max_steps=1)
+    trainer.train()
+    assert abs(tiny.logged(trainer, "kl")[0]) < 1e-5  # Each trace kept its own prompt.
+    sizes = []
+    trainer.model.get_input_embeddings().register_forward_hook(
+        lambda _, ids, __: sizes.append(ids[0].numel())
+    )
+    trainer.greedy_completions(["a"] * 4)
+    assert max(sizes) == 3

@@ -1,4 +1,4 @@
-"""TRL's vLLM path, with a stand-in for the engine whose distribution is a little off."""
+"""TRL's vLLM path, with a stand-in for the engine whose distribution is off."""
 
 import copy
 from types import SimpleNamespace
@@ -11,7 +11,7 @@ from alft.errors import AlftWarning
 from tests import tiny
 
 GROUP, PROMPT = [(1, 0), (1, 2, 0), (2, 2, 1, 0), (0,)], [1, 2]
-GAP = 0.05
+GAP = 0.4
 """By how much the engine's log-probability of each token is below the policy's."""
 
 
@@ -84,6 +84,9 @@ def test_stop_strings_and_greedy_decoding_reach_the_engine(tmp_path):
     )
 
 
-def test_a_correction_by_token_is_warned_of(tmp_path):
-    with pytest.warns(AlftWarning, match="corrects tokens, not whole traces"):
-        build(tmp_path, vllm_importance_sampling_mode="token_truncate")
+@pytest.mark.parametrize(
+    ("name", "value"), [("mode", "token_mask"), ("clip_max", 3.0), ("correction", False)]
+)
+def test_a_correction_that_is_not_exact_is_warned_of(tmp_path, name, value):
+    with pytest.warns(AlftWarning, match=f"vllm_importance_sampling_{name}={value}"):
+        build(tmp_path, **{f"vllm_importance_sampling_{name}": value})

@@ -19,3 +19,4 @@ trainer:
   learning_rate: 1.0e-6
   temperature: 1.0
   max_completion_length: 768
+  max_sampling_batch: 256

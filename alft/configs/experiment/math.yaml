@@ -23,3 +23,4 @@ trainer:
   warmup_steps: 0.03
   temperature: 1.0
   max_completion_length: 3072
+  max_sampling_batch: 256
