@@ -16,8 +16,9 @@ from alft.data.files import SUFFIXES
 from alft.data.rollouts import read_rollouts, write_rollouts
 from alft.errors import InputError
 from alft.reporting.metrics import Group, summarise
-from alft.runs.compose import changed, compose, key_of
+from alft.runs.compose import changed, compose
 from alft.runs.folder import RunFolder
+from alft.runs.overrides import key_of
 from alft.runs.plugins import build_reader
 from alft.runs.processes import is_main
 
@@ -108,7 +109,8 @@ def _sample_model(
 
     from alft.runs.evaluation import evaluate
 
-    return evaluate(settings, weights)
+    has_other_data = {"data", "data.path", "data.hub_id"} & set(map(key_of, overrides))
+    return evaluate(settings, weights, trained_on_data=run is not None and not has_other_data)
 
 
 def _locate(path: Path) -> tuple[RunFolder | None, Path | None]:

@@ -23,8 +23,9 @@ from tqdm.auto import tqdm
 
 from alft import cli
 from alft.errors import InputError, Stopped
-from alft.runs.compose import compose, key_of
+from alft.runs.compose import compose
 from alft.runs.folder import RunFolder
+from alft.runs.overrides import key_of
 from alft.sweeps import launchers, plan
 from alft.sweeps.plan import Job
 

@@ -8,8 +8,9 @@ from itertools import count, product
 from pathlib import Path
 
 from alft.errors import InputError
-from alft.runs.compose import GROUPS, compose, group_options, is_plain_text, key_of, parse
+from alft.runs.compose import GROUPS, compose, group_options
 from alft.runs.folder import RunFolder
+from alft.runs.overrides import is_plain_text, key_of, parse
 from alft.runs.settings import Settings, defining
 
 

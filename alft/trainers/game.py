@@ -73,7 +73,7 @@ class GameGRPOTrainer(SharedPromptTrainer):
         self.rules = _rules(
             get_estimator() if estimator is None else estimator, args, eval_dataset is not None
         )
-        _check_labels(self.rules, args, train_dataset)
+        check_labels(self.rules.estimator, args, train_dataset)
         self.target = RunningTarget(self.rules, args.target_rate, args.target_max_prompts)
         self.guard = CollapseGuard()
         self.groups: list[Group] = []
@@ -333,9 +333,9 @@ def _rules(source: HasTable, args: GameGRPOConfig, evaluates: bool) -> Rules:
     )
 
 
-def _check_labels(rules: Rules, args: GameGRPOConfig, dataset: Any) -> None:
+def check_labels(estimator: HasTable, args: GameGRPOConfig, dataset: Any) -> None:
     columns = getattr(dataset, "column_names", None)
-    needs_labels = args.gold_weight or isinstance(rules.estimator, Gold)
+    needs_labels = args.gold_weight or isinstance(estimator, Gold)
     if needs_labels and columns is not None and args.label_column not in columns:
         raise InputError(
             f"The gold reward needs labels in a column {args.label_column!r}, and the training "

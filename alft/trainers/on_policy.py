@@ -31,7 +31,7 @@ class OnPolicyTrainer(GRPOTrainer):
         self, model: Any, args: GameGRPOConfig, train_dataset: Any = None, **others: Any
     ) -> None:
         if isinstance(train_dataset, Dataset):
-            _check_size(train_dataset, args)
+            check_size(train_dataset, args)
         needs_reference = args.beta != 0 and others.get("peft_config") is None
         with _copy_as_reference(model) if needs_reference else nullcontext():
             super().__init__(model=model, args=args, train_dataset=train_dataset, **others)
@@ -173,7 +173,7 @@ def _check_column(dataset: Dataset, name: str) -> None:
             raise InputError(f"Prompt {row + 1} of the {name} data is empty.")
 
 
-def _check_size(dataset: Dataset, args: GameGRPOConfig) -> None:
+def check_size(dataset: Dataset, args: GameGRPOConfig) -> None:
     """TRL would return from `train()` after no steps."""
     _check_column(dataset, "training")
     needed = args.generation_batch_size // args.num_generations

@@ -1,0 +1,98 @@
+"""Turn a run's settings into the arguments of `GameGRPOConfig`."""
+
+import math
+from dataclasses import fields
+from typing import Any, get_args
+
+from pydantic import TypeAdapter, ValidationError
+
+from alft.errors import InputError, suggest
+from alft.runs import models
+from alft.runs.settings import Settings
+from alft.trainers.config import GameGRPOConfig
+
+_SCALARS = {bool, int, float, str, type(None)}
+# Fields that the run would silently overrule, and what to set in their place.
+_TAKEN = {
+    "label_column": "data.label_column",
+    "num_train_epochs": "steps",
+    "resume_from_checkpoint": "output_dir and resume=true",
+    "reward_weights": "a weight for each of `rewards`",
+}
+
+
+def trainer_arguments(settings: Settings, processes: int) -> dict[str, Any]:
+    own = _checked(settings.trainer)
+    game, held_out = settings.game, settings.eval
+    held_out_batch = min(
+        held_out.prompts_per_batch, math.ceil((held_out.prompts or 10**9) / processes)
+    )
+    return {
+        "output_dir": settings.output_dir,
+        "seed": settings.seed,
+        "max_steps": settings.steps,
+        "mode": settings.mode,
+        "num_generations": settings.K,
+        "game": game.name,
+        "reward_scale": game.reward_scale,
+        "beta": game.kl_weight,
+        "no_answer_reward": game.no_answer_reward,
+        "gold_weight": game.gold_weight,
+        "reward_weights": [reward.weight for reward in settings.rewards] or None,
+        "num_generations_eval": held_out.samples,
+        "per_device_eval_batch_size": held_out_batch * held_out.samples,
+        "eval_strategy": "steps",
+        "eval_steps": held_out.every or settings.steps,
+        "trust_remote_code": settings.model.trust_remote_code,
+        "report_to": "none",
+        **own,
+        **_batch(settings, own, processes),
+        "model_init_kwargs": models.load_options(settings.model)
+        | (own.get("model_init_kwargs") or {}),
+    }
+
+
+def _batch(settings: Settings, own: dict[str, Any], processes: int) -> dict[str, int]:
+    """The largest passes within `micro_batch` that make up each process's share of a step."""
+    traces = settings.K * settings.prompts_per_step
+    step = f"K={settings.K} × prompts_per_step={settings.prompts_per_step} is {traces} traces"
+    if traces % processes:
+        raise InputError(f"{step}, which cannot be shared evenly among {processes} processes.")
+    share = traces // processes
+    keys = ("per_device_train_batch_size", "gradient_accumulation_steps")
+    given = {key: own[key] for key in keys if key in own}
+    sizes = range(1, (share if given else settings.micro_batch) + 1)
+    for size in reversed(sizes):
+        batch = dict(zip(keys, (size, share // size), strict=True))
+        if share % size == 0 and given.items() <= batch.items():
+            return batch
+    asked = " with ".join(f"trainer.{key}={value}" for key, value in given.items())
+    raise InputError(
+        f"{step}, and {asked} does not divide each process's {share}. Set micro_batch instead, "
+        "and the rest is worked out."
+    )
+
+
+def _checked(given: dict[str, Any]) -> dict[str, Any]:
+    types = {field.name: field.type for field in fields(GameGRPOConfig) if field.init}
+    checked = {}
+    for name, value in given.items():
+        if name not in types:
+            hint = suggest(name, types).replace("mean '", "mean 'trainer.")
+            raise InputError(f"Unknown setting 'trainer.{name}'. {hint}".strip())
+        if name in _TAKEN:
+            raise InputError(f"trainer.{name} has no effect here. Set {_TAKEN[name]}.")
+        checked[name] = _of_type(name, value, types[name])
+    return checked
+
+
+def _of_type(name: str, value: Any, kind: Any) -> Any:
+    """The config checks its own lists, enums and dicts, but would take "fast" for a number."""
+    if not set(get_args(kind) or [kind]) <= _SCALARS or getattr(kind, "__origin__", None):
+        return value
+    try:
+        converted = TypeAdapter(kind).validate_python(value)
+    except ValidationError as error:
+        raise InputError(f"trainer.{name}={value}: {error.errors()[0]['msg']}.") from None
+    # To Transformers, a whole number of steps can mean another thing than a float.
+    return value if type(value) is int and isinstance(converted, float) else converted

@@ -1,0 +1,71 @@
+"""Put a trainer together from a run's settings."""
+
+from dataclasses import dataclass
+from importlib.metadata import version
+from typing import Any
+
+import huggingface_hub
+import transformers
+
+from alft.data.prompting import Prompts, build_prompts
+from alft.data.sources import load_splits
+from alft.runs import models, plugins
+from alft.runs.progress import Progress
+from alft.runs.settings import Settings
+from alft.trainers.config import GameGRPOConfig
+from alft.trainers.game import GameGRPOTrainer
+
+
+@dataclass
+class Parts:
+    """All that a trainer needs but the model's weights."""
+
+    args: GameGRPOConfig
+    tokenizer: Any
+    prompts: Prompts
+
+
+def load_prompts(settings: Settings, tokenizer: Any, training: bool = True) -> Prompts:
+    splits = load_splits(settings.data, training)
+    return build_prompts(splits, settings.data, tokenizer, settings.eval.prompts)
+
+
+def build_trainer(settings: Settings, parts: Parts, model: Any = None) -> GameGRPOTrainer:
+    """Without a `model` in memory, TRL loads it by name, so that ZeRO-3 can shard it as it loads."""
+    args, prompts = parts.args, parts.prompts
+    if args.stop_strings is None:
+        args.stop_strings = prompts.stop_strings
+    if prompts.held_out is None:
+        args.eval_strategy = transformers.IntervalStrategy.NO
+    by_name = {
+        "model": models.source(settings.model),
+        "peft_config": models.lora(settings.model),
+        "quantization_config": models.quantisation(settings.model, bool(args.bf16)),
+    }
+    with models.loading(settings.model):
+        trainer = GameGRPOTrainer(
+            **by_name if model is None else {"model": model},
+            args=args,
+            reward_funcs=plugins.build_rewards(settings.rewards),
+            train_dataset=prompts.train,
+            eval_dataset=prompts.held_out,
+            processing_class=parts.tokenizer,
+            estimator=plugins.build_estimator(settings.estimator),
+            extract_answer=plugins.build_reader(settings.answers),
+        )
+    for printer in (transformers.ProgressCallback, transformers.PrinterCallback):
+        trainer.remove_callback(printer)
+    if trainer.is_world_process_zero() and not settings.trainer.get("disable_tqdm"):
+        trainer.add_callback(Progress())
+    return trainer
+
+
+def hide_library_progress() -> None:
+    """Transformers draws a bar for every load and save. Only those of downloads are worth it."""
+    transformers.logging.disable_progress_bar()
+    if not huggingface_hub.constants.HF_HUB_DISABLE_PROGRESS_BARS:
+        huggingface_hub.utils.enable_progress_bars()
+
+
+def versions() -> dict[str, str]:
+    return {name: version(name) for name in ("alft", "torch", "transformers", "trl", "peft")}

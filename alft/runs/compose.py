@@ -1,0 +1,140 @@
+"""Compose Hydra's config groups and a command's overrides into checked settings."""
+
+import json
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import hydra
+import yaml
+from hydra.errors import HydraException
+from omegaconf import DictConfig, OmegaConf
+from omegaconf.errors import OmegaConfBaseException
+from pydantic import BaseModel, ValidationError
+
+from alft.errors import InputError, require_choice, suggest
+from alft.runs.overrides import ALIASES, key_of, value_of
+from alft.runs.settings import Settings
+
+CONFIGS = Path(__file__).parents[1] / "configs"
+GROUPS = ("estimator", "game", "model", "data", "logger", "experiment")
+
+
+def compose(overrides: Sequence[str], config_dir: Path | None = None) -> Settings:
+    """A key needs no + before it to be new: the settings' types catch a misspelt one."""
+    choices, changes = _split(overrides, config_dir)
+    tree, chosen = _compose_groups(choices, config_dir)
+    changed_tree = _apply(tree, changes)
+    if implied := _implied_choices(changed_tree, chosen).items() - choices.items():
+        tree, _ = _compose_groups(dict(implied) | choices, config_dir)
+        changed_tree = _apply(tree, changes)
+    return validate(changed_tree)
+
+
+def changed(stored: dict[str, Any], overrides: Sequence[str], config_dir: Path | None) -> Settings:
+    """A run's stored settings, with overrides. Choosing a group replaces just that section."""
+    choices, changes = _split(overrides, config_dir)
+    if "experiment" in choices or "model" in choices:
+        raise InputError("A run has its model and experiment already. Override single keys.")
+    fresh, _ = _compose_groups(choices, config_dir)
+    return validate(_apply(stored | {group: fresh[group] for group in choices}, changes))
+
+
+def group_options(group: str, config_dir: Path | None) -> set[str]:
+    folders = (folder / group for folder in (CONFIGS, config_dir) if folder is not None)
+    return {
+        path.relative_to(folder).with_suffix("").as_posix()
+        for folder in folders
+        for path in folder.rglob("*.yaml")
+    }
+
+
+def validate(tree: dict[str, Any]) -> Settings:
+    try:
+        return Settings.model_validate(tree)
+    except ValidationError as error:
+        faults = sorted(error.errors(), key=lambda fault: fault["type"] != "extra_forbidden")
+        raise InputError(_describe(faults[0])) from None
+
+
+def _split(overrides: Sequence[str], config_dir: Path | None) -> tuple[dict[str, str], list[str]]:
+    """The options that are chosen for groups, and the overrides of single keys."""
+    if config_dir is not None and not config_dir.is_dir():
+        raise InputError(f"--config-dir {config_dir} is not a folder.")
+    choices, changes = {}, []
+    for override in overrides:
+        if (group := key_of(override)) in GROUPS:
+            choices[group] = str(value_of(override))
+            require_choice(group, choices[group], group_options(group, config_dir))
+        else:
+            changes.append(override)
+    return choices, changes
+
+
+def _compose_groups(
+    choices: dict[str, str], config_dir: Path | None
+) -> tuple[dict[str, Any], dict[str, str]]:
+    """The settings before any single key is overridden, and each group's option."""
+    overrides = [f"{group}={option}" for group, option in choices.items()]
+    if config_dir is not None:
+        address = json.dumps(f"file://{config_dir.resolve().as_posix()}", ensure_ascii=False)
+        overrides.append(f"hydra.searchpath=[{address}]")
+    try:
+        with hydra.initialize_config_dir(str(CONFIGS), version_base="1.3"):
+            tree = _plain(hydra.compose("config", overrides, return_hydra_config=True))
+    except (HydraException, OmegaConfBaseException, yaml.YAMLError, ValueError) as error:
+        raise InputError(f"The configs do not compose: {error}") from error
+    for alias, key in ALIASES.items():
+        if alias.removeprefix("trainer.") in tree["trainer"]:
+            raise InputError(f"A config file sets {alias}. In a file, set {key} instead.")
+    return tree, tree.pop("hydra")["runtime"]["choices"]
+
+
+def _implied_choices(tree: dict[str, Any], chosen: dict[str, str]) -> dict[str, str]:
+    """Naming a model, a file or a class also leaves the defaults that suit only the demo."""
+    implied = {}
+    if chosen["model"] == "demo" and tree["model"].get("name") != "demo":
+        implied["model"] = "pretrained"
+    if chosen["data"] == "demo" and (tree["data"].get("path") or tree["data"].get("hub_id")):
+        implied["data"] = "file"
+    if tree["estimator"].keys() >= {"_target_", "name"}:
+        implied["estimator"] = "custom"
+    return implied
+
+
+def _apply(tree: dict[str, Any], changes: Sequence[str]) -> dict[str, Any]:
+    try:
+        config = OmegaConf.create(tree)
+        for override in changes:
+            key, value = key_of(override), value_of(override)
+            if not override.startswith("~"):
+                OmegaConf.update(config, key, value)
+            else:
+                section, _, name = key.rpartition(".")
+                del OmegaConf.select(config, section, default={})[name]
+        return _plain(config, resolve=True)
+    except (OmegaConfBaseException, KeyError) as error:
+        raise InputError(f"The overrides do not apply: {' '.join(str(error).split())}") from error
+
+
+def _plain(config: DictConfig, resolve: bool = False) -> dict[str, Any]:
+    return OmegaConf.to_container(config, resolve=resolve)  # type: ignore[return-value]
+
+
+def _describe(fault: Any) -> str:
+    *path, last = (str(part) for part in fault["loc"])
+    key = ".".join([*path, last])
+    if fault["type"] == "extra_forbidden":
+        return f"Unknown setting {key!r}. {suggest(key, _keys(Settings))}".strip()
+    if fault["type"] == "missing" or fault["input"] is None:
+        return f"{key} needs a value."
+    value = "" if isinstance(fault["input"], dict) else f"={fault['input']}"
+    return f"{key}{value}: {fault['msg'].removeprefix('Value error, ')}."
+
+
+def _keys(section: type[BaseModel]) -> list[str]:
+    keys = list(section.model_fields)
+    for name, field in section.model_fields.items():
+        if isinstance(field.annotation, type) and issubclass(field.annotation, BaseModel):
+            keys += [f"{name}.{key}" for key in _keys(field.annotation)]
+    return keys

@@ -1,0 +1,97 @@
+"""Sample a model's held-out prompts through the trainer, so that it is measured as in training."""
+
+import tempfile
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from peft import PeftModel
+from transformers import AutoModelForCausalLM
+
+from alft.errors import InputError
+from alft.reporting.metrics import Group
+from alft.runs import assembly, models, processes
+from alft.runs.arguments import trainer_arguments
+from alft.runs.preflight import require_extras
+from alft.runs.settings import GameSettings, ModelSettings, Settings
+from alft.trainers.config import GameGRPOConfig
+
+_SAMPLING = ("temperature", "top_p", "top_k", "min_p", "repetition_penalty", "generation_kwargs")
+_PROTOCOL = (*_SAMPLING, "max_completion_length", "stop_strings", "seed", "use_vllm", "bf16")
+_TRAINING_ONLY = (
+    "commonness_weight",
+    "generation_batch_size",
+    "gradient_accumulation_steps",
+    "per_device_train_batch_size",
+    "push_to_hub",
+    "report_to",
+    "steps_per_generation",
+    "target_rate",
+)
+
+
+def evaluate(
+    settings: Settings, weights: Path | None, trained_on_data: bool
+) -> tuple[list[Group], dict[str, Any]]:
+    """The sampled groups and the protocol. `weights` is a folder that the run has saved."""
+    assembly.hide_library_progress()
+    require_extras(settings)
+    name = str(weights or settings.model.name)
+    model, adapter = _model_and_adapter(settings.model, weights)
+    settings = _without_a_game(settings, model)
+    with tempfile.TemporaryDirectory() as scratch:
+        arguments = trainer_arguments(settings, processes.count()) | {"output_dir": scratch}
+        args, tokenizer = GameGRPOConfig(**arguments), models.load_tokenizer(model)
+        prompts = assembly.load_prompts(settings, tokenizer, training=trained_on_data)
+        if prompts.held_out is None:
+            raise InputError("There are no held-out prompts. Check eval.prompts and the data.")
+        # TRL wants a step's worth of training data, though nothing is trained.
+        stand_in = prompts.held_out.select([0] * settings.prompts_per_step)
+        parts = assembly.Parts(args, tokenizer, replace(prompts, train=stand_in))
+        adapted = adapter and _load_adapted(model, adapter, args)
+        groups = assembly.build_trainer(settings, parts, adapted).sample_held_out()
+    processes.part()
+    return groups, {
+        "model": name,
+        "samples": settings.eval.samples,
+        **{field: getattr(args, field) for field in _PROTOCOL},
+        "answers": settings.answers.model_dump(),
+        "data": settings.data.model_dump() | prompts.record,
+        "first_prompt": groups[0].prompt,
+        "versions": assembly.versions(),
+    }
+
+
+def _model_and_adapter(
+    settings: ModelSettings, weights: Path | None
+) -> tuple[ModelSettings, str | None]:
+    name = str(weights or settings.name)
+    base = models.base_of_adapter(name)
+    if base is not None and weights is not None and not Path(base).is_dir():
+        base = settings.name  # On the Hub, or in a folder that has moved.
+    changes = {"name": base or name, "lora": False}
+    return settings.model_copy(update=changes), base and str(Path(name).expanduser())
+
+
+def _without_a_game(settings: Settings, model: ModelSettings) -> Settings:
+    """No table to solve, no reference to load, and no warning about a gradient."""
+    changes = {
+        "model": model,
+        "mode": "paper",
+        "estimator": {"name": "majority"},
+        "game": GameSettings(name="coherence", kl_weight=0),
+        "rewards": [],
+        "K": 2,
+        "prompts_per_step": processes.count(),
+        "trainer": {k: v for k, v in settings.trainer.items() if k not in _TRAINING_ONLY},
+    }
+    return settings.model_copy(update=changes)
+
+
+def _load_adapted(settings: ModelSettings, adapter: str, args: GameGRPOConfig) -> PeftModel:
+    options, args.model_init_kwargs = args.model_init_kwargs, None
+    if quantisation := models.quantisation(settings, bool(args.bf16)):
+        options["quantization_config"] = quantisation
+    with models.loading(settings):
+        base = AutoModelForCausalLM.from_pretrained(models.source(settings), **options)
+        return PeftModel.from_pretrained(base, adapter, is_trainable=True)

@@ -1,0 +1,166 @@
+"""A run's folder: the only code that knows its files. docs/training.md describes them."""
+
+import json
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import yaml
+from filelock import FileLock, Timeout
+
+from alft import storage
+from alft.errors import InputError, TrainingFailed
+from alft.runs.compose import validate
+from alft.runs.settings import Settings, defining
+
+FORMAT_VERSION = 1
+LOGS = ("metrics.jsonl", "eval.jsonl", "samples.jsonl")
+# A run may go on for longer. Its inputs may move, since their fingerprints are compared instead.
+_MAY_CHANGE = ("steps", "model.name", "data.path", "data.held_out_path")
+
+Row = dict[str, Any]
+
+
+@dataclass(frozen=True)
+class RunFolder:
+    path: Path
+
+    @classmethod
+    def under(cls, root: Path) -> list["RunFolder"]:
+        """The runs at or below `root`."""
+        runs = []
+        for path, children, _ in os.walk(root):
+            if (folder := cls(Path(path))).is_run:
+                runs.append(folder)
+                children.clear()
+        return sorted(runs, key=lambda run: run.path)
+
+    @property
+    def is_run(self) -> bool:
+        """True of a damaged run too, but not of any folder that happens to hold a config.yaml."""
+        config = self.path / "config.yaml"
+        return config.is_file() and (
+            (self.path / LOGS[0]).exists() or b"format_version:" in config.read_bytes()
+        )
+
+    def is_finished(self, steps: int) -> bool:
+        """Whether a run that was asked for this many steps has come to its end."""
+        return self.summary() is not None and self.read_config()[0]["steps"] == steps
+
+    def require_free(self, resume: bool) -> None:
+        if self.is_run:
+            if not resume:
+                raise InputError(
+                    f"{self.path} already holds a run. Go on with it by resume=true, or choose "
+                    "another output_dir."
+                )
+        elif self.path.is_file() or any(self.path.glob("[!.]*")):
+            raise InputError(f"{self.path} is not empty, and is no run. Choose another output_dir.")
+
+    def require_same(self, settings: Settings, record: Row | None = None) -> None:
+        """Refuse a resume with other settings or, given its `record`, with other inputs."""
+        stored, earlier = self.read_config()
+        was, now = defining(stored), defining(settings.model_dump())
+        may_change = set(_MAY_CHANGE)
+        changes = []
+        if record is not None:
+            was["processes"], now["processes"] = earlier["processes"], record["processes"]
+            if earlier["model"] != record["model"]:
+                may_change.remove("model.name")
+                changes.append("the model has changed")
+            if earlier["data"] != record["data"]:
+                changes.append("the data has changed")
+        changes += [
+            f"{key} was {was.get(key)} and is now {now.get(key)}"
+            for key in sorted((was.keys() | now.keys()) - may_change)
+            if was.get(key) != now.get(key)
+        ]
+        if changes:
+            raise InputError(
+                f"Cannot resume {self.path}: {'; '.join(changes)}. Undo that, or choose another "
+                "output_dir."
+            )
+
+    @contextmanager
+    def claimed(self, resume: bool) -> Iterator[None]:
+        """Keep other runs out. The system drops the lock if this process is killed."""
+        is_new = not self.path.exists()
+        self.path.mkdir(parents=True, exist_ok=True)
+        lock = FileLock(self.path / ".lock")
+        try:
+            lock.acquire(timeout=0)
+        except Timeout:
+            raise InputError(f"Another run is using {self.path} now.") from None
+        try:
+            self.require_free(resume)
+            yield
+        finally:
+            if is_new and not self.is_run:  # It never started, so it leaves nothing behind.
+                with suppress(OSError):
+                    (self.path / ".lock").unlink()
+                    self.path.rmdir()
+            lock.release()
+
+    def write_config(self, settings: Settings, record: Row) -> None:
+        content = {"format_version": FORMAT_VERSION, **settings.model_dump(), "record": record}
+        text = yaml.safe_dump(content, sort_keys=False, allow_unicode=True)
+        storage.write_text(self.path / "config.yaml", text)
+
+    def read_config(self) -> tuple[Row, Row]:
+        """The settings, with defaults for any that are newer than the run, and its record."""
+        path = self.path / "config.yaml"
+        try:
+            content = yaml.safe_load(path.read_bytes())
+        except yaml.YAMLError as error:
+            raise InputError(f"{path} is damaged: {' '.join(str(error).split())}.") from error
+        storage.require_version(path, content, FORMAT_VERSION)
+        del content["format_version"]
+        record = content.pop("record", {})
+        try:
+            return validate(content).model_dump(), record
+        except InputError as error:
+            raise InputError(f"{path} is damaged: {error}") from error
+
+    def summary(self) -> Row | None:
+        path = self.path / "summary.json"
+        return storage.read_json(path, FORMAT_VERSION) if path.exists() else None
+
+    def write_summary(self, summary: Row) -> None:
+        storage.write_json(self.path / "summary.json", summary, FORMAT_VERSION)
+
+    def append(self, log: str, row: Row) -> None:
+        """On disk before it returns, so that no checkpoint can be ahead of the logs."""
+        try:
+            with (self.path / log).open("ab") as file:
+                file.write(json.dumps(row).encode() + b"\n")
+                file.flush()
+                os.fsync(file.fileno())
+        except OSError as error:
+            raise TrainingFailed(
+                f"Could not write {self.path / log}: {error.strerror}. The run can be resumed."
+            ) from error
+
+    def rows(self, log: str) -> list[Row]:
+        """A last line that a kill has cut short is left out."""
+        path = self.path / log
+        lines = path.read_bytes().split(b"\n")[:-1] if path.exists() else []
+        rows = []
+        for number, line in enumerate(lines, 1):
+            try:
+                rows.append(json.loads(line))
+            except ValueError as error:
+                raise InputError(f"{path}, line {number} is damaged: {error}.") from error
+        return rows
+
+    def rewind(self, step: int | None) -> None:
+        """Forget what came after a checkpoint's step, or with None all that was logged."""
+        kept = {
+            log: [] if step is None else [row for row in self.rows(log) if row["step"] <= step]
+            for log in LOGS
+        }
+        (self.path / "summary.json").unlink(missing_ok=True)
+        for log, rows in kept.items():
+            storage.write_text(self.path / log, "".join(json.dumps(row) + "\n" for row in rows))

@@ -1,0 +1,86 @@
+"""Read one KEY=VALUE of the command line, in Hydra's grammar."""
+
+from typing import Any
+
+from hydra.core.override_parser.overrides_parser import OverridesParser
+from hydra.core.override_parser.types import Override, QuotedString
+from hydra.errors import HydraException
+
+from alft.errors import InputError
+
+ALIASES = {
+    "trainer.beta": "game.kl_weight",
+    "trainer.eval_steps": "eval.every",
+    "trainer.game": "game",
+    "trainer.gold_weight": "game.gold_weight",
+    "trainer.max_steps": "steps",
+    "trainer.mode": "mode",
+    "trainer.no_answer_reward": "game.no_answer_reward",
+    "trainer.num_generations": "K",
+    "trainer.num_generations_eval": "eval.samples",
+    "trainer.output_dir": "output_dir",
+    "trainer.reward_scale": "game.reward_scale",
+    "trainer.seed": "seed",
+    "trainer.trust_remote_code": "model.trust_remote_code",
+}
+"""Fields of the trainer that have a key of their own."""
+
+# Hydra's grammar has no room for most paths and prose, and would read the folder 007 as 7.
+_TEXT_KEYS = (
+    "output_dir",
+    "model.name",
+    "model.revision",
+    "data.path",
+    "data.held_out_path",
+    "data.instruction",
+    "data.template",
+    "data.prompt_column",
+    "data.label_column",
+    "answers.pattern",
+    "logger.project",
+    "logger.entity",
+)
+
+
+def key_of(override: str) -> str:
+    key = override.partition("=")[0].lstrip("+~")
+    return ALIASES.get(key, key)
+
+
+def is_plain_text(override: str) -> bool:
+    return "=" in override and key_of(override) in _TEXT_KEYS
+
+
+def parse(override: str) -> Override:
+    if "=" not in override and not override.startswith("~"):
+        raise InputError(f"Cannot read {override!r}. Settings are written KEY=VALUE.")
+    try:
+        return OverridesParser.create().parse_override(override)
+    except HydraException as error:
+        raise InputError(
+            f"Cannot read {override!r}: {str(error).splitlines()[0]}. Quote a value that holds "
+            f"special characters, as in \"{key_of(override)}='…'\"."
+        ) from error
+
+
+def value_of(override: str) -> Any:
+    if is_plain_text(override):
+        return _text(override)
+    parsed = parse(override)
+    if parsed.is_sweep_override():
+        raise InputError(f"{override} has several values. To try each of them, use `alft sweep`.")
+    return parsed.value()
+
+
+def _text(override: str) -> str | None:
+    written = override.partition("=")[2]
+    try:
+        parsed = parse(override)
+    except InputError:
+        return written
+    value: Any = parsed.value()
+    # Hydra would take the backslash out of a pattern's \( unless the pattern is quoted.
+    keeps_escapes = key_of(override) == "answers.pattern" and not isinstance(
+        parsed._value, QuotedString
+    )
+    return value if value is None or (isinstance(value, str) and not keeps_escapes) else written

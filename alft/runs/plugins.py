@@ -1,0 +1,56 @@
+"""Build the estimator, answer reader and rewards that settings name, the user's own included."""
+
+import importlib
+import pkgutil
+import sys
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from hydra.errors import InstantiationException
+from hydra.utils import instantiate
+
+from alft.answers import AnswerReader
+from alft.errors import InputError
+from alft.estimators import Estimator, get_estimator
+from alft.estimators.base import as_estimator
+from alft.runs.settings import AnswerSettings, RewardSettings
+
+
+def build_estimator(settings: dict[str, Any]) -> Estimator:
+    if "_target_" not in settings:
+        return get_estimator(**settings)
+    if not settings["_target_"] or "name" in settings:
+        raise InputError(
+            "For your own estimator, set estimator._target_=my_module.MyClass, and choose no "
+            "built-in one."
+        )
+    _locate("estimator._target_", settings["_target_"])
+    try:
+        return as_estimator(instantiate(settings, _convert_="all"))
+    except InstantiationException as error:
+        reason = error.__cause__ or error
+        raise InputError(f"{settings['_target_']} could not be built: {reason}") from error
+
+
+def build_reader(settings: AnswerSettings) -> AnswerReader:
+    function = _locate("answers.function", settings.function) if settings.function else None
+    return AnswerReader(settings.kind, settings.strict, settings.pattern, function)
+
+
+def build_rewards(settings: list[RewardSettings]) -> list[Callable[..., Any]]:
+    return [_locate("rewards.function", reward.function) for reward in settings]
+
+
+def _locate(setting: str, name: str) -> Callable[..., Any]:
+    # `python -m alft` looks in the working folder, so the installed command should too.
+    if (here := str(Path.cwd())) not in sys.path:
+        sys.path.append(here)
+    importlib.invalidate_caches()
+    try:
+        found: Callable[..., Any] = pkgutil.resolve_name(str(name))
+    except (ImportError, AttributeError, ValueError) as error:
+        raise InputError(f"{setting}={name} cannot be imported: {error}.") from error
+    if not callable(found):
+        raise InputError(f"{setting}={name} must name a function or a class; it is {found!r:.60}.")
+    return found

@@ -1,0 +1,48 @@
+"""Write each step's metrics, each evaluation and some sample groups to the run's folder."""
+
+import math
+from typing import Any
+
+from transformers import TrainerCallback
+
+from alft.reporting.metrics import summarise
+from alft.runs.folder import RunFolder
+from alft.runs.wandb_logger import WandbLogger
+from alft.trainers.game import GameGRPOTrainer
+
+SAMPLE_EVERY = 10
+
+
+class Recorder(TrainerCallback):
+    """For the main process. Transformers logs and evaluates a step before it saves that step."""
+
+    def __init__(
+        self, trainer: GameGRPOTrainer, folder: RunFolder, logger: WandbLogger | None
+    ) -> None:
+        self.trainer, self.folder, self.logger = trainer, folder, logger
+
+    def on_step_end(self, args: Any, state: Any, control: Any, **_: Any) -> None:
+        if state.global_step == 1 or state.global_step % SAMPLE_EVERY == 0:
+            group = {"step": state.global_step, **self.trainer.groups[0].as_row()}
+            self.folder.append("samples.jsonl", group)
+            if self.logger:
+                self.logger.log_group(group)
+
+    def on_log(self, args: Any, state: Any, control: Any, logs: dict[str, Any], **_: Any) -> None:
+        if "loss" in logs:  # Evaluations and the closing totals come this way too.
+            self._record("metrics.jsonl", "train", state.global_step, logs)
+
+    def on_evaluate(self, args: Any, state: Any, control: Any, **_: Any) -> None:
+        metrics = summarise(self.trainer.held_out_groups, intervals=True)
+        self._record("eval.jsonl", "eval", state.global_step, metrics)
+
+    def _record(self, log: str, split: str, step: int, metrics: dict[str, Any]) -> None:
+        # JSON has no infinity, and timings would keep two runs from being compared byte for byte.
+        row = {
+            name: value if value is not None and math.isfinite(value) else None
+            for name, value in sorted(metrics.items())
+            if not name.endswith(("_time", "_runtime", "_per_second"))
+        }
+        self.folder.append(log, {"step": step, **row})
+        if self.logger:
+            self.logger.log_metrics(split, step, metrics)

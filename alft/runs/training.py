@@ -1,0 +1,156 @@
+"""One run, from its settings to its summary. Every process does this; the main one writes."""
+
+import signal
+import uuid
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from datetime import datetime
+from pathlib import Path
+from typing import Any
+
+from alft import checkpoints
+from alft.errors import InputError, Stopped, notice
+from alft.estimators.group_tables import RecordedTables, reward_table
+from alft.runs import assembly, models, processes
+from alft.runs.folder import RunFolder
+from alft.runs.preflight import Preflight
+from alft.runs.recording import Recorder
+from alft.runs.settings import Settings
+from alft.runs.wandb_logger import WandbLogger
+from alft.trainers.game import GameGRPOTrainer
+
+
+def run(settings: Settings, overrides: Sequence[str]) -> RunFolder:
+    assembly.hide_library_progress()
+    parts = Preflight(processes.count(), warn_of_noise=False).check(settings)
+    folder = processes.on_main(lambda: _choose_folder(settings))
+    parts.args.output_dir = str(folder.path)
+    record = processes.on_main(lambda: _record(settings, overrides, parts))
+    with ExitStack() as claim:
+        processes.on_main(lambda: claim.enter_context(folder.claimed(settings.resume)))
+        if processes.on_main(lambda: _is_done(folder, settings, record)):
+            notice(f"{folder.path} has already finished. To train on, raise steps.")
+        else:
+            _train(settings, parts, folder, record)
+    processes.part()
+    return folder
+
+
+def _train(
+    settings: Settings, parts: assembly.Parts, folder: RunFolder, record: dict[str, Any]
+) -> None:
+    checkpoint = processes.on_main(lambda: _starting_point(folder, settings))
+    parts.args.eval_on_start = checkpoint is None and parts.prompts.held_out is not None
+    trainer = assembly.build_trainer(settings, parts)
+    record = processes.on_main(lambda: _prepare(folder, settings, record, trainer, checkpoint))
+    with _recording(trainer, settings, folder, record["id"], is_new=checkpoint is None):
+        trainer.train(checkpoint)
+        step = trainer.state.global_step
+        if trainer.stop_signal:
+            raise Stopped(
+                f"{signal.Signals(trainer.stop_signal).name}: saved step {step}. To go on, repeat "
+                f"the command with output_dir={folder.path} resume=true",
+                trainer.stop_signal,
+            )
+        evaluated = processes.on_main(lambda: [row["step"] for row in folder.rows("eval.jsonl")])
+        if parts.prompts.held_out is not None and step not in evaluated:
+            trainer.sample_held_out()
+        trainer.save_whole_model(folder.path / "final")
+        if processes.is_main():
+            folder.write_summary(_summary(trainer, folder, parts.prompts.record))
+
+
+def _choose_folder(settings: Settings) -> RunFolder:
+    name = f"{datetime.now():%Y-%m-%d_%H-%M-%S}_{settings.estimator_name}-K{settings.K}"
+    default = f"runs/{name}_{uuid.uuid4().hex[:4]}"
+    return RunFolder(Path(settings.output_dir or default).expanduser())
+
+
+def _record(settings: Settings, overrides: Sequence[str], parts: assembly.Parts) -> dict[str, Any]:
+    """What the settings alone do not say of a run."""
+    return {
+        "id": uuid.uuid4().hex[:12],
+        "overrides": list(overrides),
+        "processes": processes.count(),
+        "model": models.fingerprint(settings.model),
+        "data": parts.prompts.record["fingerprint"],
+        "versions": assembly.versions(),
+    }
+
+
+def _is_done(folder: RunFolder, settings: Settings, record: dict[str, Any]) -> bool:
+    if folder.is_run:
+        folder.require_same(settings, record)
+    return folder.is_finished(settings.steps)
+
+
+def _starting_point(folder: RunFolder, settings: Settings) -> Path | None:
+    checkpoint, summary = checkpoints.last_whole(folder.path), folder.summary()
+    saved = checkpoints.step_of(checkpoint) if checkpoint else 0
+    reached = summary["steps"] if summary else saved
+    if reached > settings.steps:
+        raise InputError(
+            f"{folder.path} is at step {reached}, already past steps={settings.steps}."
+        )
+    if summary and checkpoint is None:
+        raise InputError(f"{folder.path} has finished, and has no whole checkpoint to go on from.")
+    if checkpoint:
+        checkpoints.require_resumable(checkpoint)
+        notice(f"Resuming from {checkpoint}.")
+    elif folder.is_run:
+        notice(f"{folder.path} has no whole checkpoint, so it starts from the beginning.")
+    return checkpoint
+
+
+def _prepare(
+    folder: RunFolder,
+    settings: Settings,
+    record: dict[str, Any],
+    trainer: GameGRPOTrainer,
+    checkpoint: Path | None,
+) -> dict[str, Any]:
+    """The first change to the folder, made only when nothing is left to refuse."""
+    if folder.is_run:
+        record = record | {"id": folder.read_config()[1]["id"]}
+        folder.rewind(checkpoint and checkpoints.step_of(checkpoint))
+        if (folder.path / "final").exists():  # It would pass for the end of the longer run.
+            checkpoints.discard(folder.path / "final")
+    folder.write_config(settings, record)
+    if checkpoint is None and isinstance(trainer.rules.estimator, RecordedTables):
+        trainer.rules.estimator.save(folder.path / "tables.json")
+    return record
+
+
+@contextmanager
+def _recording(
+    trainer: GameGRPOTrainer, settings: Settings, folder: RunFolder, run_id: str, is_new: bool
+) -> Iterator[None]:
+    logger = None
+    if processes.is_main():
+        if settings.logger.name == "wandb":
+            logger = WandbLogger(settings, folder.path, run_id)
+            if is_new and isinstance(tables := trainer.rules.estimator, RecordedTables):
+                logger.log_rewards(reward_table(tables, settings.K, settings.mode).tolist())
+        trainer.add_callback(Recorder(trainer, folder, logger))
+    try:
+        yield
+    finally:
+        if logger:
+            logger.finish(failed=folder.summary() is None)
+
+
+def _summary(trainer: GameGRPOTrainer, folder: RunFolder, data: dict[str, Any]) -> dict[str, Any]:
+    evaluations, guard = folder.rows("eval.jsonl") or [{}], trainer.guard
+    before, after = (
+        {name: value for name, value in row.items() if name != "step"}
+        for row in (evaluations[0], evaluations[-1])
+    )
+    collapse = {"step": guard.collapsed_at, "healthy_checkpoint": guard.healthy_checkpoint}
+    return {
+        "steps": trainer.state.global_step,
+        "processes": trainer.accelerator.num_processes,
+        "collapse": collapse if guard.collapsed_at else None,
+        "data": data,
+        "before": before,
+        "after": after,
+    }
