@@ -1,4 +1,4 @@
-"""How commands speak: tables, one-line warnings, and errors without a traceback."""
+"""How commands speak: tables, bars, one-line warnings, and errors without a traceback."""
 
 import logging
 import os
@@ -12,6 +12,7 @@ from rich import box
 from rich.console import Console
 from rich.table import Table
 from rich.text import Text
+from tqdm.auto import tqdm
 
 from alft.errors import AlftWarning
 
@@ -39,6 +40,13 @@ def print_table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
         )
     # Wide enough that no figure is ever cut short. The table takes only what it needs.
     Console(width=10_000).print(table)
+
+
+def progress_bar(title: str, total: int, leave: bool = True, **options: Any) -> "tqdm[Any]":
+    """A log file keeps every redrawing, so there a bar draws seldom, and a brief one never."""
+    if not sys.stderr.isatty():
+        options |= {"mininterval": 10, "delay": 0 if leave else 10}
+    return tqdm(desc=title, total=total, leave=leave, dynamic_ncols=True, **options)
 
 
 def with_interval(metrics: dict[str, Any], name: str) -> str:

@@ -31,7 +31,7 @@ def load_prompts(settings: Settings, tokenizer: Any, training: bool = True) -> P
 
 
 def build_trainer(settings: Settings, parts: Parts, model: Any = None) -> GameGRPOTrainer:
-    """Without a `model` in memory, TRL loads it by name, so that ZeRO-3 can shard it as it loads."""
+    """Without a `model` in memory, TRL loads it by name, and ZeRO-3 shards it as it loads."""
     args, prompts = parts.args, parts.prompts
     if args.stop_strings is None:
         args.stop_strings = prompts.stop_strings

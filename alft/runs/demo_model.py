@@ -9,12 +9,12 @@ from pathlib import Path
 import torch
 from filelock import FileLock
 from tokenizers import Tokenizer, decoders, models
-from tqdm.auto import trange
 from transformers import LlamaConfig, LlamaForCausalLM, PreTrainedTokenizerFast
 
 from alft import checkpoints, storage
 from alft.data import sums
 from alft.errors import notice
+from alft.terminal import progress_bar
 
 VERSION = 1
 """Raise this whenever the same number of steps would give another model."""
@@ -90,7 +90,8 @@ def _warm_up(tokenizer: PreTrainedTokenizerFast, steps: int) -> LlamaForCausalLM
     optimiser = torch.optim.AdamW(model.parameters(), _LEARNING_RATE, fused=True)
     problems, _ = sums.problems()
     question_length = len(sums.question(problems[0]))
-    for step in trange(steps, desc="Warming up the demo's model, once", leave=False):
+    title = "Warming up the demo's model, once"
+    for step in progress_bar(title, steps, leave=False, iterable=range(steps)):
         optimiser.param_groups[0]["lr"] = _LEARNING_RATE * min(1, 2 * (1 - step / steps))
         texts = [
             sums.question(terms) + sums.noisy_solution(terms, chance) + _END

@@ -40,7 +40,8 @@ def evaluate(
     model, adapter = _model_and_adapter(settings.model, weights)
     settings = _without_a_game(settings, model)
     with tempfile.TemporaryDirectory() as scratch:
-        arguments = trainer_arguments(settings, processes.count()) | {"output_dir": scratch}
+        arguments = trainer_arguments(settings, processes.count())
+        arguments["output_dir"] = scratch
         args, tokenizer = GameGRPOConfig(**arguments), models.load_tokenizer(model)
         prompts = assembly.load_prompts(settings, tokenizer, training=trained_on_data)
         if prompts.held_out is None:

@@ -1,10 +1,11 @@
 """Progress bars, in place of the dictionary that Transformers prints at every step."""
 
-import sys
 from typing import Any
 
 from tqdm.auto import tqdm
 from transformers import TrainerCallback
+
+from alft.terminal import progress_bar
 
 _SHOWN = {"accuracy": "accuracy", "answer_entropy": "entropy"}
 
@@ -16,7 +17,7 @@ class Progress(TrainerCallback):
 
     def on_step_begin(self, args: Any, state: Any, control: Any, **_: Any) -> None:
         if self.training is None:
-            self.training = _bar("Training", state.max_steps, initial=state.global_step)
+            self.training = progress_bar("Training", state.max_steps, initial=state.global_step)
 
     def on_step_end(self, args: Any, state: Any, control: Any, **_: Any) -> None:
         if self.training is not None:
@@ -35,7 +36,9 @@ class Progress(TrainerCallback):
         self, args: Any, state: Any, control: Any, eval_dataloader: Any, **_: Any
     ) -> None:
         if self.evaluation is None:
-            self.evaluation = _bar("Evaluating", len(eval_dataloader), initial=1, leave=False)
+            self.evaluation = progress_bar(
+                "Evaluating", len(eval_dataloader), initial=1, leave=False
+            )
         else:
             self.evaluation.update()
 
@@ -43,8 +46,3 @@ class Progress(TrainerCallback):
         if self.evaluation is not None:
             self.evaluation.close()
         self.evaluation = None
-
-
-def _bar(title: str, total: int, **options: Any) -> "tqdm[Any]":
-    interval = 0.1 if sys.stderr.isatty() else 10  # A log file keeps every redrawing.
-    return tqdm(desc=title, total=total, mininterval=interval, dynamic_ncols=True, **options)

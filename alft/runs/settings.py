@@ -147,7 +147,7 @@ class Settings(Section):
 
 def flatten(tree: dict[str, Any], prefix: str = "") -> dict[str, Any]:
     """With dotted keys, as on the command line."""
-    flat = {}
+    flat: dict[str, Any] = {}
     for key, value in tree.items():
         is_branch = isinstance(value, dict)
         flat |= flatten(value, f"{prefix}{key}.") if is_branch else {f"{prefix}{key}": value}

@@ -112,7 +112,7 @@ def _prepare(
     """The first change to the folder, made only when nothing is left to refuse."""
     if folder.is_run:
         record = record | {"id": folder.read_config()[1]["id"]}
-        folder.rewind(checkpoint and checkpoints.step_of(checkpoint))
+        folder.rewind(checkpoints.step_of(checkpoint) if checkpoint else None)
         if (folder.path / "final").exists():  # It would pass for the end of the longer run.
             checkpoints.discard(folder.path / "final")
     folder.write_config(settings, record)
