@@ -1,5 +1,6 @@
 """How commands speak: tables, bars, one-line warnings, and errors without a traceback."""
 
+import io
 import logging
 import os
 import re
@@ -60,6 +61,8 @@ def set_up() -> None:
     os.environ.setdefault("HF_HUB_DISABLE_TELEMETRY", "1")
     os.environ.setdefault("TRANSFORMERS_VERBOSITY", "error")
     os.environ.setdefault("TOKENIZERS_PARALLELISM", "false")
+    if isinstance(sys.stdout, io.TextIOWrapper):  # Not every code page has λ or a minus sign.
+        sys.stdout.reconfigure(errors="replace")
     if os.environ.get("RANK", "0") != "0":
         logging.getLogger("alft").setLevel(logging.ERROR)
         warnings.simplefilter("ignore", AlftWarning)

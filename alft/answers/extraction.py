@@ -8,6 +8,7 @@ RUN_ON = "\nQuestion:"
 """Where a base model has finished its answer and begun to invent the next question."""
 
 _WEAK_RUN_ON = re.compile(r"\b(?:Question|Problem|Q):")
+_HTML_EMPHASIS = re.compile(r"</?(?:b|strong|em|code)>")
 _BOX = re.compile(r"\\(?:boxed|fbox|framebox)(?![a-zA-Z])\s*")
 _BRACE = re.compile(r"\\.|[{}]", re.DOTALL)
 _BARE_BOX = re.compile(r"[^\s$]*")
@@ -50,7 +51,7 @@ def own_reply(text: str, finished: bool) -> tuple[str, bool]:
     """The text less its reasoning block and any run-on, and whether what remains is finished."""
     if "</think>" in text:
         text = text.rpartition("</think>")[2]
-    text = text.partition("<think>")[0].lstrip()
+    text = _HTML_EMPHASIS.sub("", text.partition("<think>")[0]).lstrip()
     if RUN_ON in text:
         text, finished = text.partition(RUN_ON)[0], True
     # Before any answer, these words may only restate the task.

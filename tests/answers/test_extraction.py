@@ -35,6 +35,7 @@ from alft.errors import InputError
         ("The answer is:\n\\[\n\\frac{1}{2}\n\\]", r"\frac{1}{2}"),
         ("The answer is (3, -4).", "(3, -4)"),
         ("The answers are below.\n### Final Answer\n**2.5**", "2.5"),
+        ("<b>#### 42</b>", "42"),
         ("**Answer**: 7 million", "7 million"),
         ("The answer is 4:30 p.m.", "4:30 p.m"),
         ("The answer is Monday.", "Monday"),
