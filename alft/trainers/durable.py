@@ -69,6 +69,18 @@ class DurableTrainer(OnPolicyTrainer):
         checkpoints.require_resumable(checkpoint)
         return Path(checkpoint)
 
+    def _load_from_checkpoint(self, resume_from_checkpoint: str, model: Any = None) -> None:
+        """Some architectures, such as Pythia and Mixtral, are saved under other names than their
+        modules have. Transformers would pass over those weights, and train on from the start's.
+        """
+        results: list[Any] = []
+        with overridden(self, _issue_warnings_after_load=results.append):
+            super()._load_from_checkpoint(resume_from_checkpoint, model)
+        if any(result.unexpected_keys for result in results):
+            network = self.language_model
+            saved = type(network).from_pretrained(resume_from_checkpoint, dtype=network.dtype)
+            network.load_state_dict(saved.state_dict())
+
     def _init_training_state(self, *arguments: Any, **options: Any) -> Any:
         progress = super()._init_training_state(*arguments, **options)
         # Transformers would keep the checkpoint's intervals for saving, logging and evaluating.

@@ -52,6 +52,17 @@ def test_a_resumed_run_is_the_same_to_the_bit(tmp_path, settings):
 
 
 @pytest.mark.parametrize(
+    ("architecture", "sizes"), [("gpt_neox", {}), ("mixtral", {"num_local_experts": 4})]
+)
+def test_weights_that_are_saved_under_other_names_are_resumed(tmp_path, architecture, sizes):
+    whole = build(tmp_path / "whole", network=tiny.model(architecture, **sizes), max_steps=3)
+    whole.train()
+    resumed = build(tmp_path / "resumed", network=tiny.model(architecture, **sizes), max_steps=3)
+    resumed.train(tmp_path / "whole" / "checkpoint-2")
+    assert torch.equal(tiny.weights(resumed.model), tiny.weights(whole.model))
+
+
+@pytest.mark.parametrize(
     "name", ["optimizer.pt", "rng_state.pth", "model.safetensors", "manifest.json"]
 )
 def test_a_damaged_checkpoint_is_set_aside_for_the_one_before(tmp_path, name):

@@ -24,6 +24,8 @@ METHODS = {
     "_get_per_token_logps_and_entropies": "model input_ids attention_mask logits_to_keep",
     "_get_train_sampler": "dataset",
     "_init_training_state": "max_steps",
+    "_issue_warnings_after_load": "load_result",
+    "_load_from_checkpoint": "resume_from_checkpoint model",
     "_maybe_log_save_evaluate": "tr_loss grad_norm model",
     "_prepare_inputs": "generation_batch",
     "_push_from_checkpoint": "checkpoint_folder",
