@@ -24,6 +24,14 @@ class Parts:
     tokenizer: Any
     prompts: Prompts
 
+    def __post_init__(self) -> None:
+        """Settle the arguments that follow from the prompts."""
+        if self.args.stop_strings is None:
+            self.args.stop_strings = self.prompts.stop_strings
+        self.args.check_stop_strings()
+        if self.prompts.held_out is None:
+            self.args.eval_strategy = transformers.IntervalStrategy.NO
+
 
 def load_prompts(settings: Settings, tokenizer: Any, training: bool = True) -> Prompts:
     splits = load_splits(settings.data, training)
@@ -33,10 +41,6 @@ def load_prompts(settings: Settings, tokenizer: Any, training: bool = True) -> P
 def build_trainer(settings: Settings, parts: Parts, model: Any = None) -> GameGRPOTrainer:
     """Without a `model` in memory, TRL loads it by name, and ZeRO-3 shards it as it loads."""
     args, prompts = parts.args, parts.prompts
-    if args.stop_strings is None:
-        args.stop_strings = prompts.stop_strings
-    if prompts.held_out is None:
-        args.eval_strategy = transformers.IntervalStrategy.NO
     by_name = {
         "model": models.source(settings.model),
         "peft_config": models.lora(settings.model),

@@ -22,6 +22,7 @@ _TRAINING_ONLY = (
     "commonness_weight",
     "generation_batch_size",
     "gradient_accumulation_steps",
+    "mask_truncated_completions",
     "per_device_train_batch_size",
     "push_to_hub",
     "report_to",

@@ -24,7 +24,7 @@ class Sample:
     """Summed over its tokens."""
 
 
-@torch.inference_mode()
+@torch.no_grad()
 def sample(
     model: Any,
     prompts: list[list[int]],

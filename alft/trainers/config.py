@@ -56,6 +56,9 @@ class GameGRPOConfig(GRPOConfig):
     vllm_importance_sampling_clip_max: float | None = _setting(
         None, "By default none, or TRL's 3 in paper mode."
     )
+    router_aux_loss_coef: float | None = _setting(
+        None, "By default 0, or a mixture of experts' own value in paper mode."
+    )
     dataloader_pin_memory: bool = _setting(False, "Batches hold text, so pinning gains nothing.")
 
     def __post_init__(self) -> None:
@@ -64,6 +67,9 @@ class GameGRPOConfig(GRPOConfig):
             self.loss_type = "dr_grpo" if self.mode == "unbiased" else "grpo"
         if self.scale_rewards is None:
             self.scale_rewards = DEFAULT_SCALING[self.mode]
+        if self.router_aux_loss_coef is None and self.mode == "unbiased":
+            self.router_aux_loss_coef = 0.0
+        self.top_k: int = self.top_k or 0  # Transformers would take None for 50.
         if self.per_device_eval_batch_size is None:
             self.per_device_eval_batch_size = self.num_generations_eval or self.num_generations
         truncates = self.vllm_importance_sampling_mode.endswith("truncate")
@@ -103,12 +109,22 @@ class GameGRPOConfig(GRPOConfig):
             self.mode != "unbiased" or self.scale_rewards not in (None, False, "none")
         ):
             raise InputError("A target_rate below 1 needs mode=unbiased and scale_rewards=none.")
-        if isinstance(self.stop_strings, str) or not all(self.stop_strings or []):
-            raise InputError(f"stop_strings must be a list of texts; got {self.stop_strings!r}.")
+        self.check_stop_strings()
+        if self.remove_unused_columns:
+            raise InputError("remove_unused_columns=True would drop the labels. Leave it off.")
         if self.multi_objective_aggregation != "sum_then_normalize":
             raise InputError(
                 f"multi_objective_aggregation={self.multi_objective_aggregation} is not supported: "
                 "the game's reward is summed with the others. Weigh them with reward_weights."
+            )
+
+    def check_stop_strings(self) -> None:
+        if isinstance(self.stop_strings, str) or not all(self.stop_strings or []):
+            raise InputError(f"stop_strings must be a list of texts; got {self.stop_strings!r}.")
+        if self.stop_strings and self.mask_truncated_completions:
+            raise InputError(
+                f"mask_truncated_completions=True would drop every trace that ends with one of "
+                f"stop_strings={self.stop_strings}. Turn it off, or set stop_strings=[]."
             )
 
     def _choose_device(self) -> None:
@@ -175,6 +191,7 @@ class GameGRPOConfig(GRPOConfig):
             ("top_entropy_quantile", self.top_entropy_quantile < 1, "drops tokens"),
             ("entropy_coef", self.entropy_coef != 0, "adds a term to the objective"),
             ("use_adaptive_entropy", self.use_adaptive_entropy, "adds a term to the objective"),
+            ("router_aux_loss_coef", self.router_aux_loss_coef, "adds a term to the objective"),
             ("sync_ref_model", self.sync_ref_model, "moves the reference policy"),
             ("disable_dropout", not self.disable_dropout, "samples one policy and scores another"),
             ("neftune_noise_alpha", self.neftune_noise_alpha, "adds noise to the policy"),

@@ -1,5 +1,6 @@
 """Plug `alft.sharing` into TRL's sampling and scoring. The gradient stays the same."""
 
+from contextlib import nullcontext
 from typing import Any
 
 import torch
@@ -9,6 +10,7 @@ from trl.trainer import utils as trl_utils
 
 from alft.errors import notice
 from alft.sharing import attention
+from alft.sharing.adapters import folded_adapters
 from alft.sharing.passes import plan_passes
 from alft.sharing.sampling import Sample, sample
 from alft.sharing.scoring import PackedBatch
@@ -79,7 +81,10 @@ class SharedPromptTrainer(DurableTrainer):
         model.eval()  # Keeps activation checkpointing out of passes that have no backward.
         size, limit = self.args.max_sampling_batch or len(prompt_ids), self.max_completion_length
         try:
-            with self.accelerator.autocast():
+            with (
+                self.accelerator.autocast(),
+                folded_adapters(model) if self._is_full_precision else nullcontext(),
+            ):
                 batches = (
                     prompt_ids[start : start + size] for start in range(0, len(prompt_ids), size)
                 )
@@ -92,8 +97,11 @@ class SharedPromptTrainer(DurableTrainer):
             model.train(was_training)
 
     def _policy_log_probs(self, batch: Batch) -> Tensor:
-        """The sampler has them already."""
-        if not self._samples:
+        """The sampler has them already.
+
+        In 16 bits they are scored again as the reference's are, so that the rounding cancels.
+        """
+        if not (self._samples and self._is_full_precision):
             return super()._policy_log_probs(batch)
         width = batch["completion_ids"].size(1)
         rows = [trace.log_probs + [0.0] * (width - len(trace.tokens)) for trace in self._samples]
@@ -203,6 +211,11 @@ class SharedPromptTrainer(DurableTrainer):
         else:
             del self._mode_metrics["entropy"]
         return loss
+
+    @property
+    def _is_full_precision(self) -> bool:
+        coarse = any(parameter.element_size() < 4 for parameter in self.model.parameters())
+        return self.accelerator.mixed_precision == "no" and not coarse
 
     @property
     def _skips_idle_traces(self) -> bool:

@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any
 
 import torch
-from accelerate.utils import broadcast_object_list, gather_object, set_seed
+from accelerate.utils import broadcast_object_list, gather_object
 from torch import Tensor
 
 from alft import storage
@@ -261,12 +261,7 @@ class GameGRPOTrainer(SharedPromptTrainer):
     ) -> Any:
         """TRL's evaluation, with the answer metrics of each prompt counted once."""
         self.held_out_groups = []
-        # With random numbers of its own, it is repeatable and does not change training.
-        device = self.accelerator.device
-        with torch.random.fork_rng(
-            [] if device.type == "cpu" else [device], device_type=device.type
-        ):
-            set_seed(self.args.seed, device_specific=True)
+        with self._own_random_numbers():
             output = super().evaluation_loop(
                 dataloader, *arguments, metric_key_prefix=metric_key_prefix, **options
             )

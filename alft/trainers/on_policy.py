@@ -1,22 +1,22 @@
 """A GRPOTrainer whose samples come from exactly the policy that it scores."""
 
-import copy
-import re
-from contextlib import AbstractContextManager, nullcontext
+import random
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext
 from functools import partial
 from typing import Any
 
+import numpy as np
 import torch
-from accelerate.utils import gather_object
+from accelerate.utils import gather_object, set_seed
 from datasets import Dataset
 from torch import Tensor
 from transformers import GenerationConfig, PreTrainedModel
-from transformers.integrations import is_deepspeed_zero3_enabled
 from trl import GRPOTrainer
-from trl.trainer import grpo_trainer
 
 from alft.errors import InputError
 from alft.trainers.config import GameGRPOConfig
+from alft.trainers.networks import keep_small_updates, remove_dropout, true_reference
 from alft.trainers.overriding import overridden
 from alft.trainers.prompts import EpochSampler, StopRule, check_lengths
 
@@ -32,17 +32,18 @@ class OnPolicyTrainer(GRPOTrainer):
     ) -> None:
         if isinstance(train_dataset, Dataset):
             check_size(train_dataset, args)
-        needs_reference = args.beta != 0 and others.get("peft_config") is None
-        with _copy_as_reference(model) if needs_reference else nullcontext():
+        args.check_stop_strings()
+        with true_reference(model, others.get("peft_config")) if args.beta else nullcontext():
             super().__init__(model=model, args=args, train_dataset=train_dataset, **others)
+        if self.use_vllm:
+            self._seed_sampling()  # A colocated engine has just set seeds of its own.
         if args.disable_dropout:
             for network in self.networks:
-                _remove_dropout(network)
-        if getattr(self.language_model, "is_quantized", False):
-            # TRL leaves these adapters in bfloat16, which would round small updates away.
-            for parameter in self.model.parameters():
-                if parameter.requires_grad:
-                    parameter.data = parameter.data.float()
+                remove_dropout(network)
+        is_quantised = getattr(self.language_model, "is_quantized", False)
+        if is_quantised or not (self.is_fsdp_enabled or self.is_deepspeed_enabled):
+            keep_small_updates(self.model, is_quantised)  # Those two keep a float32 copy.
+        self._must_wake_fsdp = self.is_fsdp_enabled and self.use_vllm and self.ref_model is None
         self.stop_rule = StopRule(args.stop_strings or [], self._tokenizer)
         if self.use_vllm and args.stop_strings:
             self.vllm_generation.generation_kwargs["stop"] = list(args.stop_strings)
@@ -92,6 +93,34 @@ class OnPolicyTrainer(GRPOTrainer):
             )
         with greedy:
             return OnPolicyTrainer._generate_single_turn(self, prompt_ids, None, {}, 1)[0]
+
+    def _seed_sampling(self) -> None:
+        """The processes that share one tensor-parallel engine must draw the same tokens."""
+        is_colocated = self.use_vllm and self.args.vllm_mode == "colocate"
+        team = self.args.vllm_tensor_parallel_size if is_colocated else 1
+        set_seed(self.args.seed + self.accelerator.process_index // team)
+
+    @contextmanager
+    def _own_random_numbers(self) -> Iterator[None]:
+        """What is drawn in this block is repeatable, and does not change what training draws."""
+        device, python, numpy = self.accelerator.device, random.getstate(), np.random.get_state()
+        devices = [] if device.type == "cpu" else [device]
+        with torch.random.fork_rng(devices, device_type=device.type):
+            self._seed_sampling()
+            try:
+                yield
+            finally:
+                random.setstate(python)
+                np.random.set_state(numpy)
+
+    def _generate_and_score_completions(self, inputs: list[Batch]) -> Batch:
+        if self._must_wake_fsdp:
+            # FSDP settles its gradients' type at the first pass. With vLLM that would be the
+            # reference's, in which the adapter is off and nothing is trainable.
+            with torch.no_grad():
+                self.model(input_ids=torch.zeros(1, 2, dtype=torch.long, device=self.args.device))
+            self._must_wake_fsdp = False
+        return super()._generate_and_score_completions(inputs)
 
     def _policy_log_probs(self, batch: Batch) -> Tensor:
         """log π of each sampled token, without a gradient."""
@@ -182,23 +211,6 @@ def check_size(dataset: Dataset, args: GameGRPOConfig) -> None:
             f"Too few prompts: one step takes {needed}, and the training data has {len(dataset)}. "
             "Lower prompts_per_step (in Python, the batch size), or repeat the prompts."
         )
-
-
-def _copy_as_reference(model: Any) -> AbstractContextManager[None]:
-    """TRL reloads the reference by name. A model in memory may have none, or other weights."""
-    if not isinstance(model, PreTrainedModel) or is_deepspeed_zero3_enabled():
-        return nullcontext()
-    reference = copy.deepcopy(model).eval()
-    return overridden(grpo_trainer, create_model_from_path=lambda *_, **__: reference)
-
-
-def _remove_dropout(model: torch.nn.Module) -> None:
-    """TRL stills only `nn.Dropout` layers. Llama's attention, for one, keeps a plain number."""
-    for module in model.modules():
-        for holder in (module, getattr(module, "config", module)):
-            for name, value in list(getattr(holder, "__dict__", {}).items()):
-                if isinstance(value, float) and re.search("dropout|pdrop|layerdrop|jitter", name):
-                    setattr(holder, name, 0.0)
 
 
 def _call_with_positions(model: Any, attention_mask: Tensor, **inputs: Any) -> Any:

@@ -1,13 +1,16 @@
 """Where stock TRL would sample one policy and score another, or fail late."""
 
 import copy
+import random
 import socket
 from types import SimpleNamespace
 
+import numpy as np
 import pytest
 import torch
 from datasets import Dataset
 from peft import LoraConfig, get_peft_model
+from transformers import set_seed
 
 from alft import GameGRPOConfig
 from alft.errors import AlftWarning, InputError
@@ -125,6 +128,7 @@ def test_the_defaults_suit_a_cpu_and_draw_no_warning(tmp_path):
         ("num_iterations", 2),
         ("steps_per_generation", 2),
         ("loss_type", "dapo"),
+        ("router_aux_loss_coef", 0.1),
         ("mask_truncated_completions", True),
         ("use_transformers_continuous_batching", True),
     ],
@@ -141,6 +145,8 @@ def test_a_setting_that_voids_the_guarantee_is_named(tmp_path, setting, value):
         ({"num_generations": 1}, "K must be from 2 to 256"),
         ({"num_generations": 3}, "divisible"),
         ({"beta": -1}, "beta must be 0 or more"),
+        ({"remove_unused_columns": True}, "would drop the labels"),
+        ({"stop_strings": ["c"], "mask_truncated_completions": True}, "would drop every trace"),
         ({"target_rate": 0.5, "mode": "paper"}, "needs mode=unbiased"),
     ],
 )
@@ -157,3 +163,52 @@ def test_the_adapters_of_a_quantised_model_are_trained_in_float32(tmp_path):
     )
     trainer = tiny.trainer(tmp_path, adapter)
     assert {p.dtype for p in trainer.model.parameters() if p.requires_grad} == {torch.float32}
+
+
+def test_training_weights_of_16_bits_is_warned_of(tmp_path):
+    with pytest.warns(AlftWarning, match="bfloat16, which rounds most small updates away"):
+        tiny.trainer(tmp_path, tiny.model().bfloat16())
+
+
+@pytest.mark.filterwarnings("ignore:The trained weights")
+def test_the_kl_starts_at_zero_in_16_bits_too(tmp_path):
+    network = tiny.model(hidden_size=64, initializer_range=0.5).bfloat16()
+    trainer = tiny.trainer(tmp_path, network, beta=1.0, max_steps=1, max_completion_length=12)
+    trainer.train()
+    assert {trace.log_ratio for group in trainer.groups for trace in group.traces} == {0}
+
+
+def test_an_adapter_that_moves_the_reference_is_refused(tmp_path):
+    adapter = LoraConfig(
+        r=2, target_modules="all-linear", task_type="CAUSAL_LM", init_lora_weights="pissa"
+    )
+    with pytest.raises(InputError, match="changes the base weights"):
+        tiny.trainer(tmp_path, beta=0.1, parts={"peft_config": adapter})
+    with pytest.raises(InputError, match="changes the base weights"):
+        tiny.trainer(tmp_path, get_peft_model(tiny.model(), adapter), beta=0.1)
+
+
+def test_a_mixture_of_experts_adds_nothing_to_the_objective(tmp_path):
+    trainer = tiny.trainer(tmp_path, tiny.model("mixtral"), kind=tiny.Scripted)
+    assert not tiny.gradients(trainer, [[(1, 2, 0)] * 8]).any()
+
+
+def test_no_top_k_means_every_token(tmp_path):
+    letters = "".join(map(chr, range(256, 356)))
+    network = tiny.model(letters=letters, initializer_range=0.02)
+    settings = {"top_k": None, "share_prompts": False, "max_completion_length": 1}
+    trainer = tiny.trainer(tmp_path, network, letters, letters=letters, **settings)
+    traces = trainer._generate_single_turn([[1]] * 500, None, {}, 4)[0]
+    assert len(set(map(tuple, traces))) > 90
+
+
+def test_an_evaluation_leaves_every_source_of_random_numbers_as_it_was(tmp_path):
+    trainer = tiny.trainer(tmp_path, parts={"eval_dataset": Dataset.from_dict({"prompt": ["a"]})})
+
+    def draws(evaluate):
+        set_seed(5)
+        if evaluate:
+            trainer.evaluate()
+        return random.random(), np.random.rand(), torch.rand(()).item()
+
+    assert draws(evaluate=True) == draws(evaluate=False)

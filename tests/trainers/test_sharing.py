@@ -236,3 +236,20 @@ def test_the_sampling_batch_can_be_bounded(tmp_path):
     )
     trainer.greedy_completions(["a"] * 4)
     assert max(sizes) == 3
+
+
+@pytest.mark.parametrize("architecture", ["gpt2", "qwen2"])
+@pytest.mark.parametrize("dora", [False, True])
+def test_a_folded_adapter_samples_as_the_policy_and_leaves_no_trace(tmp_path, architecture, dora):
+    adapter = LoraConfig(r=2, target_modules="all-linear", task_type="CAUSAL_LM", use_dora=dora)
+    trainer = tiny.trainer(tmp_path, tiny.model(architecture), parts={"peft_config": adapter})
+    tiny.nudge(trainer.model, 0.3)
+    before, calls = tiny.weights(trainer.model), []
+    for name, module in trainer.model.named_modules():
+        if name.endswith("lora_A.default"):
+            module.register_forward_hook(lambda *_: calls.append(1))
+    samples = trainer._sample([[1, 2]] * 8, 1.0)
+    assert bool(calls) == dora
+    exact = tiny.log_probs(trainer.model, [1, 2], [trace.tokens for trace in samples])
+    assert [sum(trace.log_probs) for trace in samples] == pytest.approx(exact.tolist(), abs=1e-4)
+    assert calls and torch.equal(tiny.weights(trainer.model), before)

@@ -90,3 +90,13 @@ def test_stop_strings_and_greedy_decoding_reach_the_engine(tmp_path):
 def test_a_correction_that_is_not_exact_is_warned_of(tmp_path, name, value):
     with pytest.warns(AlftWarning, match=f"vllm_importance_sampling_{name}={value}"):
         build(tmp_path, **{f"vllm_importance_sampling_{name}": value})
+
+
+def test_processes_that_share_an_engine_share_a_seed_in_evaluation(tmp_path):
+    trainer = build(tmp_path, vllm_mode="colocate", vllm_tensor_parallel_size=2, seed=7)
+    seeds = []
+    for rank in range(4):
+        trainer.accelerator = SimpleNamespace(process_index=rank, device=torch.device("cpu"))
+        with trainer._own_random_numbers():
+            seeds.append(torch.initial_seed())
+    assert seeds == [7, 7, 8, 8]

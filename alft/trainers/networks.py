@@ -1,0 +1,56 @@
+"""Make the policy and its reference the models that the objective assumes."""
+
+import copy
+import re
+from contextlib import AbstractContextManager, nullcontext
+from typing import Any
+
+import torch
+from transformers import PreTrainedModel
+from transformers.integrations import is_deepspeed_zero3_enabled
+from trl.trainer import grpo_trainer
+
+from alft.errors import InputError, warn
+from alft.trainers.overriding import overridden
+
+_MOVE_THE_BASE = ("pissa", "olora", "corda", "astra", "loftq", "lora_ga")
+
+
+def true_reference(model: Any, peft_config: Any) -> AbstractContextManager[None]:
+    """While TRL builds its trainer in this block, its reference is the starting policy."""
+    for adapter in (peft_config, *getattr(model, "peft_config", {}).values()):
+        start = getattr(adapter, "init_lora_weights", None)
+        if str(start).lower().startswith(_MOVE_THE_BASE):
+            raise InputError(
+                f"init_lora_weights={start!r} changes the base weights, which TRL takes for the "
+                "KL's reference. Use LoRA's usual start, or beta=0."
+            )
+    if peft_config is not None:  # The reference is the model with its adapter off.
+        return nullcontext()
+    if not isinstance(model, PreTrainedModel) or is_deepspeed_zero3_enabled():
+        return nullcontext()
+    # TRL would reload it by name. A model in memory may have none, or other weights.
+    reference = copy.deepcopy(model).eval()
+    return overridden(grpo_trainer, create_model_from_path=lambda *_, **__: reference)
+
+
+def remove_dropout(model: torch.nn.Module) -> None:
+    """TRL stills only `nn.Dropout` layers. Llama's attention, for one, keeps a plain number."""
+    for module in model.modules():
+        for holder in (module, getattr(module, "config", module)):
+            for name, value in list(getattr(holder, "__dict__", {}).items()):
+                if isinstance(value, float) and re.search("dropout|pdrop|layerdrop|jitter", name):
+                    setattr(holder, name, 0.0)
+
+
+def keep_small_updates(model: torch.nn.Module, is_quantised: bool) -> None:
+    """A 16-bit weight does not move at all under an update of less than about 1/500 of itself."""
+    coarse = [p for p in model.parameters() if p.requires_grad and p.element_size() < 4]
+    if is_quantised:  # TRL has cast these adapters down, which the user did not ask for.
+        for parameter in coarse:
+            parameter.data = parameter.data.float()
+    elif coarse:
+        warn(
+            f"The trained weights are {coarse[0].dtype}, which rounds most small updates away. "
+            "Load them as float32 (model.dtype=float32), or use LoRA. A GPU still computes in bf16."
+        )
