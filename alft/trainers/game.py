@@ -226,8 +226,15 @@ class GameGRPOTrainer(SharedPromptTrainer):
             self.held_out_groups += groups
             return
         self.groups = groups
-        for name, value in summarise(groups).items():
+        metrics = summarise(groups)
+        for name, value in metrics.items():
             self._metrics["train"][name].append(value)
+        if self.state.global_step == 0 and metrics["no_answer_rate"] > 0.8:
+            warn(
+                f"{metrics['no_answer_rate']:.0%} of the first step's traces gave no answer, which "
+                f"leaves little to count, and {metrics['cut_off_rate']:.0%} were cut off. Check "
+                f"max_completion_length={self.max_completion_length} and how answers are marked."
+            )
         self._watch_for_collapse(groups)
 
     def _watch_for_collapse(self, groups: list[Group]) -> None:

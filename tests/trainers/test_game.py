@@ -131,3 +131,10 @@ def test_evaluation_has_its_own_group_size_and_leaves_training_as_it_was(tmp_pat
     assert [len(group.traces) for group in groups] == [samples] * 3
     right = [trace.answer == group.label for group in groups for trace in group.traces]
     assert tiny.logged(watched, "eval_accuracy")[-1] == pytest.approx(np.mean(right))
+
+
+def test_a_start_with_hardly_any_answers_is_warned_of_once(tmp_path):
+    trainer = tiny.trainer(tmp_path, kind=tiny.Scripted, answer=lambda _: None)
+    with pytest.warns(AlftWarning, match="100% .* no answer.* 50% were cut off") as caught:
+        tiny.gradients(trainer, [[(1, 0), (1, 1, 1, 1)] * 4] * 2)
+    assert len(caught) == 1
