@@ -104,7 +104,8 @@ def _sample_model(
             and "data" not in map(key_of, overrides)
         ):
             raise InputError(
-                f"Name data for {settings.model.name}, such as data=gsm8k or data.path=FILE."
+                f"{settings.model.name} is not a run's folder. If it is a model, name data for it, "
+                "such as data=gsm8k or data.path=FILE."
             )
 
     from alft.runs.evaluation import evaluate
@@ -122,6 +123,9 @@ def _locate(path: Path) -> tuple[RunFolder | None, Path | None]:
         run, path = RunFolder(path), saved[-1]
     elif not (run := RunFolder(path.resolve().parent)).is_run:
         return None, None
+    elif not path.exists():
+        names = ", ".join(found.name for found in checkpoints.in_order(run.path))
+        raise InputError(f"{path} does not exist. The run's checkpoints are: {names or 'none'}.")
     if fault := checkpoints.damage(path):
         raise InputError(f"{path} is not a whole checkpoint: {fault}.")
     return run, path

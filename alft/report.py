@@ -24,7 +24,8 @@ def run(options: argparse.Namespace) -> None:
     if not runs:
         raise InputError(f"{folder} holds no run that can be read.")
     for condition in comparison.conditions(runs):
-        metric = "answer_entropy" if condition.start("accuracy") is None else "accuracy"
+        has_labels = any(run.curve("accuracy") for run in condition.runs)
+        metric = "accuracy" if has_labels else "answer_entropy"
         print(f"{condition.title}\n")
         terminal.print_table(
             [page.METRICS[metric], *(f"K={size}" for size in condition.sizes)],

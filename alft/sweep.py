@@ -61,7 +61,7 @@ def run(options: argparse.Namespace) -> int:
         flush=True,
     )
     if waiting:
-        plan.check(waiting, launchers.processes_in(options.launch_config))
+        plan.check(jobs, launchers.processes_in(options.launch_config))
     if options.dry_run:
         for job in waiting:
             print(shlex.join(["alft", "train", *_arguments(job, options)]))

@@ -17,8 +17,9 @@ set -euo pipefail
 arguments=("output_dir=runs/slurm-$SLURM_JOB_ID" resume=true "$@")
 nodes=$(scontrol show hostnames "$SLURM_JOB_NODELIST")
 
-# The launcher allows only seconds after SIGTERM, which may be too few to finish a step and save.
+# SLURM allows only its KillWait after SIGTERM, which may be too little to finish a step and save.
 # The next job then goes on from the last periodic checkpoint.
+export TORCH_ELASTIC_SHUTDOWN_TIMEOUT=${TORCH_ELASTIC_SHUTDOWN_TIMEOUT:-1800}
 trap 'scontrol requeue "$SLURM_JOB_ID"' USR1
 
 # shellcheck disable=SC2016  # Each node must expand its own rank.

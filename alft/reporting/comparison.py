@@ -7,7 +7,7 @@ from statistics import mean, stdev
 from typing import Any
 
 from alft.errors import InputError
-from alft.runs.folder import RunFolder
+from alft.runs.folder import LOGS, RunFolder
 from alft.runs.settings import defining
 
 Row = dict[str, Any]
@@ -85,58 +85,68 @@ class Condition:
 
 def read_runs(root: Path) -> tuple[list[Run], list[str]]:
     """The runs in or under a folder, and a line for each that cannot be read."""
-    runs, faults = [], []
+    runs: dict[str, Run] = {}
+    faults = []
     for folder in RunFolder.under(root):
-        name = (
-            folder.path.resolve().name
-            if folder.path == root
-            else folder.path.relative_to(root).as_posix()
-        )
+        is_root = folder.path == root
+        name = root.resolve().name if is_root else folder.path.relative_to(root).as_posix()
         try:
-            logs = [folder.rows(log) for log in ("metrics.jsonl", "eval.jsonl", "samples.jsonl")]
-            sample = logs[2][-1] if logs[2] else None
-            runs.append(
-                Run(
-                    name,
-                    defining(folder.read_config()[0]),
-                    folder.summary(),
-                    logs[0],
-                    logs[1],
-                    sample,
-                )
+            stored, record = folder.read_config()
+            inputs = {f"{part}.checksum": str(record.get(part))[:8] for part in ("model", "data")}
+            metrics, evaluations, samples = map(folder.rows, LOGS)
+            sample = samples[-1] if samples else None
+            run = Run(
+                name, defining(stored) | inputs, folder.summary(), metrics, evaluations, sample
             )
         except InputError as error:
             faults.append(str(error))
-    return runs, faults
+            continue
+        first = runs.setdefault(repr([record.get("id"), sorted(run.settings.items())]), run)
+        if first is not run:
+            faults.append(f"{name} is a copy of {first.name}.")
+    return list(runs.values()), faults
 
 
 def conditions(runs: list[Run]) -> list[Condition]:
-    """Runs are averaged only where nothing but their seed differs."""
-    keys = sorted(
-        {key for run in runs for key in run.settings} - {"K", "seed", "game.name", "mode"}
-    )
-    varying = [
-        key
-        for key in keys
-        if not key.startswith("estimator.")
-        and len({repr(run.settings.get(key)) for run in runs}) > 1
-    ]
-    if len({run.settings["K"] * run.settings["prompts_per_step"] for run in runs}) == 1:
-        varying = [key for key in varying if key != "prompts_per_step"]  # It only mirrors K.
+    """Runs are averaged only where nothing but their seed differs.
+
+    As K varies, a sweep holds either its samples or its prompts per step fixed. The reading that
+    gives fewer tables is taken.
+    """
+    by_prompts = [run.settings for run in runs]
+    by_samples = [dict(settings) for settings in by_prompts]
+    for settings in by_samples:
+        settings["samples_per_step"] = settings["K"] * settings.pop("prompts_per_step")
+    titles = min(map(_titles, (by_samples, by_prompts)), key=lambda titles: len(set(titles)))
     found: dict[str, dict[tuple[str, int], list[Run]]] = defaultdict(lambda: defaultdict(list))
-    for run in runs:
-        title = [f"{run.settings['game.name'].capitalize()}, {run.settings['mode']} mode"]
-        title += [f"{key}={run.settings[key]}" for key in varying if key in run.settings]
-        found[", ".join(title)][run.estimator, run.settings["K"]].append(run)
+    for title, run in zip(titles, runs, strict=True):
+        found[title][run.estimator, run.settings["K"]].append(run)
     ordered = sorted(found.items(), key=lambda item: (-len(item[1]), item[0]))
     return [Condition(title, dict(cells)) for title, cells in ordered]
+
+
+def _titles(runs: list[Row]) -> list[str]:
+    """For each run's settings: its game and mode, and all else that not every run shares."""
+    varying = [
+        key
+        for key in sorted({key for run in runs for key in run} - {"K", "seed", "game.name", "mode"})
+        if not key.startswith("estimator.") and len({repr(run.get(key)) for run in runs}) > 1
+    ]
+    return [
+        f"{run['game.name'].capitalize()}, {run['mode']} mode"
+        + "".join(f", {key}={run[key]}" for key in varying if key in run)
+        for run in runs
+    ]
 
 
 def _cell(runs: list[Run], metric: str) -> str:
     """The mean ± standard deviation over the finished seeds, with their number."""
     values = [value for run in runs if (value := run.final(metric)) is not None]
     if not values:
-        return "unfinished" if any(run.summary is None for run in runs) else ""
+        is_over = all(run.summary for run in runs)
+        return "" if not runs else "not measured" if is_over else "unfinished"
     spread = f" ± {stdev(values):.3f}" if len(values) > 1 else ""
     count = f"{len(values)} of {len(runs)}" if len(values) < len(runs) else len(values)
-    return f"{mean(values):.3f}{spread} ({count})"
+    collapsed = sum(bool(run.summary and run.summary["collapse"]) for run in runs)
+    note = f"; {collapsed} collapsed" if collapsed else ""
+    return f"{mean(values):.3f}{spread} ({count}{note})"

@@ -12,12 +12,16 @@ from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 from pydantic import BaseModel, ValidationError
 
-from alft.errors import InputError, require_choice, suggest
+from alft.errors import InputError, suggest
 from alft.runs.overrides import ALIASES, key_of, value_of
 from alft.runs.settings import Settings
 
 CONFIGS = Path(__file__).parents[1] / "configs"
 GROUPS = ("estimator", "game", "model", "data", "logger", "experiment")
+_BY_NAME = {
+    "model": "For a Hub id or a folder, set model.name.",
+    "data": "For a file or a folder, set data.path.",
+}
 
 
 def compose(overrides: Sequence[str], config_dir: Path | None = None) -> Settings:
@@ -61,14 +65,25 @@ def _split(overrides: Sequence[str], config_dir: Path | None) -> tuple[dict[str,
     """The options that are chosen for groups, and the overrides of single keys."""
     if config_dir is not None and not config_dir.is_dir():
         raise InputError(f"--config-dir {config_dir} is not a folder.")
+    for own in config_dir.glob("*/*.yaml") if config_dir else ():
+        if (
+            built_in := CONFIGS / own.parent.name / own.name
+        ).exists() and own.resolve() != built_in:
+            raise InputError(f"{own} has the name of a built-in config, which hides it. Rename it.")
     choices, changes = {}, []
     for override in overrides:
         if (group := key_of(override)) in GROUPS:
             choices[group] = str(value_of(override))
-            require_choice(group, choices[group], group_options(group, config_dir))
+            _require_option(group, choices[group], config_dir)
         else:
             changes.append(override)
     return choices, changes
+
+
+def _require_option(group: str, option: str, config_dir: Path | None) -> None:
+    if option not in (options := group_options(group, config_dir)):
+        hint = _BY_NAME.get(group, "For a config file of your own, pass --config-dir.")
+        raise InputError(f"Unknown {group} {option!r}. {suggest(option, options)} {hint}")
 
 
 def _compose_groups(
@@ -84,6 +99,14 @@ def _compose_groups(
             tree = _plain(hydra.compose("config", overrides, return_hydra_config=True))
     except (HydraException, OmegaConfBaseException, yaml.YAMLError, ValueError) as error:
         raise InputError(f"The configs do not compose: {error}") from error
+    if "experiment" in tree:
+        raise InputError("An experiment's file must begin with the line `# @package _global_`.")
+    for group in GROUPS:
+        if isinstance(option := tree.get(group), str):
+            raise InputError(
+                f"A config file has `{group}: {option}`. To choose that, put "
+                f"`- override /{group}: {option}` under `defaults:`."
+            )
     for alias, key in ALIASES.items():
         if alias.removeprefix("trainer.") in tree["trainer"]:
             raise InputError(f"A config file sets {alias}. In a file, set {key} instead.")
@@ -125,7 +148,8 @@ def _describe(fault: Any) -> str:
     *path, last = (str(part) for part in fault["loc"])
     key = ".".join([*path, last])
     if fault["type"] == "extra_forbidden":
-        return f"Unknown setting {key!r}. {suggest(key, _keys(Settings))}".strip()
+        hint = suggest(ALIASES.get(f"trainer.{key}", key), _keys(Settings))
+        return f"Unknown setting {key!r}. {hint or 'A field of GRPOConfig is set as trainer.NAME.'}"
     if fault["type"] == "missing" or fault["input"] is None:
         return f"{key} needs a value."
     value = "" if isinstance(fault["input"], dict) else f"={fault['input']}"

@@ -2,6 +2,7 @@
 
 import json
 import os
+import shlex
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
@@ -19,7 +20,7 @@ from alft.runs.settings import Settings, defining
 FORMAT_VERSION = 1
 LOGS = ("metrics.jsonl", "eval.jsonl", "samples.jsonl")
 # A run may go on for longer. Its inputs may move, since their fingerprints are compared instead.
-_MAY_CHANGE = ("steps", "model.name", "data.path", "data.held_out_path")
+_MAY_CHANGE = ("steps", "model.name", "data.path", "data.held_out_path", "trainer.on_collapse")
 
 Row = dict[str, Any]
 
@@ -81,7 +82,7 @@ class RunFolder:
         if changes:
             raise InputError(
                 f"Cannot resume {self.path}: {'; '.join(changes)}. Undo that, or choose another "
-                "output_dir."
+                f"output_dir. It was last run as: alft train {shlex.join(earlier['overrides'])}"
             )
 
     @contextmanager
@@ -126,7 +127,12 @@ class RunFolder:
 
     def summary(self) -> Row | None:
         path = self.path / "summary.json"
-        return storage.read_json(path, FORMAT_VERSION) if path.exists() else None
+        try:
+            return storage.read_json(path, FORMAT_VERSION) if path.exists() else None
+        except storage.NewerFormat:
+            raise
+        except InputError as error:
+            raise InputError(f"{error} Delete it, and a resume writes it again.") from error
 
     def write_summary(self, summary: Row) -> None:
         storage.write_json(self.path / "summary.json", summary, FORMAT_VERSION)

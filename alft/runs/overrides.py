@@ -9,6 +9,8 @@ from hydra.errors import HydraException
 from alft.errors import InputError
 
 ALIASES = {
+    "estimator.name": "estimator",
+    "game.name": "game",
     "trainer.beta": "game.kl_weight",
     "trainer.eval_steps": "eval.every",
     "trainer.game": "game",
@@ -23,20 +25,19 @@ ALIASES = {
     "trainer.seed": "seed",
     "trainer.trust_remote_code": "model.trust_remote_code",
 }
-"""Fields of the trainer that have a key of their own."""
+"""Fields that have a key of their own. A group's name brings that group's other defaults."""
 
 # Hydra's grammar has no room for most paths and prose, and would read the folder 007 as 7.
+_PROSE_KEYS = ("data.instruction", "data.template", "answers.pattern")
 _TEXT_KEYS = (
+    *_PROSE_KEYS,
     "output_dir",
     "model.name",
     "model.revision",
     "data.path",
     "data.held_out_path",
-    "data.instruction",
-    "data.template",
     "data.prompt_column",
     "data.label_column",
-    "answers.pattern",
     "logger.project",
     "logger.entity",
 )
@@ -51,9 +52,16 @@ def is_plain_text(override: str) -> bool:
     return "=" in override and key_of(override) in _TEXT_KEYS
 
 
+def is_unquoted_prose(override: str) -> bool:
+    """Its commas are its own, and do not part the values of a sweep."""
+    return key_of(override) in _PROSE_KEYS and not override.partition("=")[2].startswith(("'", '"'))
+
+
 def parse(override: str) -> Override:
     if "=" not in override and not override.startswith("~"):
         raise InputError(f"Cannot read {override!r}. Settings are written KEY=VALUE.")
+    if key_of(override) == "estimator" and "=" in override.partition(":")[2]:
+        raise InputError(f"Cannot read {override!r}. Write estimator=NAME estimator.OPTION=VALUE.")
     try:
         return OverridesParser.create().parse_override(override)
     except HydraException as error:

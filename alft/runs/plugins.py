@@ -1,6 +1,7 @@
 """Build the estimator, answer reader and rewards that settings name, the user's own included."""
 
 import importlib
+import inspect
 import pkgutil
 import sys
 from collections.abc import Callable
@@ -39,7 +40,14 @@ def build_reader(settings: AnswerSettings) -> AnswerReader:
 
 
 def build_rewards(settings: list[RewardSettings]) -> list[Callable[..., Any]]:
-    return [_locate("rewards.function", reward.function) for reward in settings]
+    functions = [_locate("rewards.function", reward.function) for reward in settings]
+    for reward, function in zip(settings, functions, strict=True):
+        if not inspect.getfullargspec(function).varkw:
+            raise InputError(
+                f"TRL passes more keywords than {reward.function} takes. Define it with "
+                "(completions, **kwargs), and return a number for each completion."
+            )
+    return functions
 
 
 def _locate(setting: str, name: str) -> Callable[..., Any]:

@@ -23,6 +23,7 @@ class Preflight:
     def __init__(self, planned: int, warn_of_noise: bool = True) -> None:
         self.planned, self.warn_of_noise = planned, warn_of_noise
         self._loaded: dict[str, tuple[Any, Prompts, dict[str, list[int]], int | None]] = {}
+        self._weights: dict[str, str] = {}
 
     def check(self, settings: Settings) -> Parts:
         trainer_arguments(settings, self.planned)
@@ -47,6 +48,12 @@ class Preflight:
                 )
             )
         return Parts(args, tokenizer, prompts)
+
+    def fingerprints(self, settings: Settings) -> dict[str, str]:
+        """Of the model and the data, as a run's record keeps them."""
+        if (key := repr(settings.model)) not in self._weights:
+            self._weights[key] = models.fingerprint(settings.model)
+        return {"model": self._weights[key], "data": self._load(settings)[1].record["fingerprint"]}
 
     def _load(self, settings: Settings) -> tuple[Any, Prompts, dict[str, list[int]], int | None]:
         key = repr((settings.model, settings.data, settings.eval.prompts))

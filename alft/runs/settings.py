@@ -33,7 +33,6 @@ _INCIDENTAL = (
     "trainer.log_",
     "trainer.logging_",
     "trainer.max_sampling_batch",
-    "trainer.on_collapse",
     "trainer.per_device_",
     "trainer.push_to_hub",
     "trainer.report_to",

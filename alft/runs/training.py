@@ -11,7 +11,7 @@ from typing import Any
 from alft import checkpoints
 from alft.errors import InputError, Stopped, notice
 from alft.estimators.group_tables import RecordedTables, reward_table
-from alft.runs import assembly, models, processes
+from alft.runs import assembly, processes
 from alft.runs.folder import RunFolder
 from alft.runs.preflight import Preflight
 from alft.runs.recording import Recorder
@@ -22,14 +22,15 @@ from alft.trainers.game import GameGRPOTrainer
 
 def run(settings: Settings, overrides: Sequence[str]) -> RunFolder:
     assembly.hide_library_progress()
-    parts = Preflight(processes.count(), warn_of_noise=False).check(settings)
+    preflight = Preflight(processes.count(), warn_of_noise=False)
+    parts = preflight.check(settings)
     folder = processes.on_main(lambda: _choose_folder(settings))
     parts.args.output_dir = str(folder.path)
-    record = processes.on_main(lambda: _record(settings, overrides, parts))
+    record = processes.on_main(lambda: _record(overrides, preflight.fingerprints(settings)))
     with ExitStack() as claim:
         processes.on_main(lambda: claim.enter_context(folder.claimed(settings.resume)))
-        if processes.on_main(lambda: _is_done(folder, settings, record)):
-            notice(f"{folder.path} has already finished. To train on, raise steps.")
+        if ending := processes.on_main(lambda: _earlier_ending(folder, settings, record)):
+            notice(ending)
         else:
             _train(settings, parts, folder, record)
     processes.part()
@@ -66,22 +67,28 @@ def _choose_folder(settings: Settings) -> RunFolder:
     return RunFolder(Path(settings.output_dir or default).expanduser())
 
 
-def _record(settings: Settings, overrides: Sequence[str], parts: assembly.Parts) -> dict[str, Any]:
+def _record(overrides: Sequence[str], fingerprints: dict[str, str]) -> dict[str, Any]:
     """What the settings alone do not say of a run."""
     return {
         "id": uuid.uuid4().hex[:12],
         "overrides": list(overrides),
         "processes": processes.count(),
-        "model": models.fingerprint(settings.model),
-        "data": parts.prompts.record["fingerprint"],
+        **fingerprints,
         "versions": assembly.versions(),
     }
 
 
-def _is_done(folder: RunFolder, settings: Settings, record: dict[str, Any]) -> bool:
+def _earlier_ending(folder: RunFolder, settings: Settings, record: dict[str, Any]) -> str | None:
+    """Why there is nothing to train, if that is so."""
     if folder.is_run:
         folder.require_same(settings, record)
-    return folder.is_finished(settings.steps)
+    if (summary := folder.summary()) is None:
+        return None
+    if summary["collapse"] and settings.trainer.get("on_collapse") == "stop":
+        return f"{folder.path} has collapsed. To train on even so, set trainer.on_collapse=warn."
+    if summary["steps"] == settings.steps:
+        return f"{folder.path} has already finished. To train on, raise steps."
+    return None
 
 
 def _starting_point(folder: RunFolder, settings: Settings) -> Path | None:

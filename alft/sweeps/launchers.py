@@ -12,6 +12,9 @@ import yaml
 
 from alft.errors import InputError
 
+# After a signal, torch's launcher would kill its processes in 30 s, which may be less than a step.
+_TIME_TO_SAVE = {"TORCH_ELASTIC_SHUTDOWN_TIMEOUT": "1800"}
+
 
 def processes_in(launch_config: Path | None) -> int:
     if launch_config is None:
@@ -51,11 +54,16 @@ class Command:
                 stdin=subprocess.DEVNULL,
                 stdout=log,
                 stderr=log,
-                env=self.environment | dict(os.environ),
+                env=_TIME_TO_SAVE | self.environment | dict(os.environ),
             )
 
     def __call__(self) -> int:
-        return self.start().wait()
+        process = self.start()
+        try:
+            return process.wait()
+        except KeyboardInterrupt:  # This is how submitit cancels a local job.
+            process.terminate()
+            return process.wait()
 
     def checkpoint(self) -> Any:
         """Submitit calls this at a time-out or preemption. The same command resumes the run."""

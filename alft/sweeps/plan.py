@@ -10,7 +10,7 @@ from pathlib import Path
 from alft.errors import InputError
 from alft.runs.compose import GROUPS, compose, group_options
 from alft.runs.folder import RunFolder
-from alft.runs.overrides import is_plain_text, key_of, parse
+from alft.runs.overrides import is_plain_text, is_unquoted_prose, key_of, parse
 from alft.runs.settings import Settings, defining
 
 
@@ -54,6 +54,11 @@ def plan(
             taken = {job.folder for job in jobs.values()}
             folder = existing.get(identity) or _new_folder(root, label, taken)
             jobs[identity] = Job(label or "the job", lines, settings, folder)
+        elif jobs[identity].label != (label or "the job"):
+            raise InputError(
+                f"{jobs[identity].label} and {label} differ in nothing that affects the result, "
+                "so they would be one job."
+            )
     return list(jobs.values())
 
 
@@ -64,7 +69,12 @@ def check(jobs: Sequence[Job], processes: int) -> None:
     preflight, faults = Preflight(processes), []
     for job in jobs:
         try:
-            preflight.check(job.settings)
+            if not job.is_finished:
+                preflight.check(job.settings)
+            if job.folder.is_run:  # New seeds must not join old ones that had other inputs.
+                now = job.folder.read_config()[1] | preflight.fingerprints(job.settings)
+                count = {} if job.is_finished else {"processes": processes}
+                job.folder.require_same(job.settings, now | count)
         except InputError as error:
             faults.append((job.label, str(error)))
     if faults:
@@ -76,6 +86,8 @@ def check(jobs: Sequence[Job], processes: int) -> None:
 
 
 def _values(override: str, config_dir: Path | None) -> list[str]:
+    if is_unquoted_prose(override):
+        return [override]
     try:
         parsed = parse(override)
     except InputError:

@@ -96,7 +96,11 @@ class DurableTrainer(OnPolicyTrainer):
         run = Path(self._get_output_dir(trial))
         checkpoint = run / f"checkpoint-{self.state.global_step}"
         with self._draft_of(checkpoint) as draft:
-            with overridden(self, _staging=draft.parent), overridden(self.args, push_to_hub=False):
+            card = self.create_model_card if self.args.push_to_hub else lambda **_: None
+            with (
+                overridden(self, _staging=draft.parent, create_model_card=card),
+                overridden(self.args, push_to_hub=False),
+            ):
                 super()._save_checkpoint(model, trial)
             if self.state.best_global_step == self.state.global_step:
                 self.state.best_model_checkpoint = str(checkpoint)  # It was set to the draft.
@@ -188,7 +192,13 @@ class DurableTrainer(OnPolicyTrainer):
 
         self.stop_signal = self._signal_seen = 0
         on_main_thread = threading.current_thread() is threading.main_thread()
-        numbers = (signal.SIGINT, signal.SIGTERM) if on_main_thread else ()
+        numbers = [signal.SIGINT, signal.SIGTERM] if on_main_thread else []
+        if (
+            numbers
+            and hasattr(signal, "SIGHUP")
+            and signal.getsignal(signal.SIGHUP) == signal.SIG_DFL
+        ):
+            numbers.append(signal.SIGHUP)  # A closed terminal, but not under nohup.
         before = {number: signal.signal(number, stop_after_this_step) for number in numbers}
         try:
             yield

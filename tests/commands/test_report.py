@@ -92,3 +92,22 @@ def test_the_page_stands_alone_and_model_text_stays_text(alft, finished):
 
 def test_a_folder_with_no_runs_is_refused(alft):
     assert "holds no run" in alft("report", ".", code=2).err
+
+
+def test_other_data_and_copies_are_not_taken_for_seeds(alft, finished):
+    record = yaml.safe_load((finished / "config.yaml").read_text())["record"]
+    variant(finished, "a", 0.2)
+    variant(finished, "backup", 0.2)
+    variant(finished, "edited", 0.9, seed=1, record=record | {"data": "other"})
+    runs, faults = read_runs(Path("grid"))
+    assert faults == ["backup is a copy of a."]
+    assert sorted(c.table("accuracy")[0][1] for c in conditions(runs)) == ["0.200 (1)", "0.900 (1)"]
+
+
+def test_a_grid_of_equal_samples_stays_one_table_beside_another_run(alft, finished):
+    variant(finished, "a", 0.2, K=4, prompts_per_step=32)
+    variant(finished, "b", 0.4, K=16, prompts_per_step=8)
+    variant(finished, "c", 0.6, K=4, prompts_per_step=8)
+    grid, other = conditions(read_runs(Path("grid"))[0])
+    assert grid.table("accuracy") == [["aqp", "0.200 (1)", "0.400 (1)"]]
+    assert other.title.endswith("samples_per_step=32")

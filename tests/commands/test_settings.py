@@ -110,3 +110,42 @@ def test_a_bad_setting_gets_one_message_and_leaves_nothing(train, tmp_path, over
 def test_help_tables_and_answers_need_no_torch():
     code = "import sys, alft.train, alft.table, alft.answers; assert 'torch' not in sys.modules"
     subprocess.run([sys.executable, "-c", code], check=True)
+
+
+@pytest.mark.parametrize(
+    ("override", "hint"),
+    [
+        ("beta=0.1", "Did you mean 'game.kl_weight'"),
+        ("learning_rate=1e-4", "trainer.NAME"),
+        ("model=some/model", "set model.name"),
+        ("data=my.csv", "set data.path"),
+        ("experiment=mine", "pass --config-dir"),
+        ("estimator=aqp:bias_ratio=4", "estimator.OPTION=VALUE"),
+    ],
+)
+def test_a_near_miss_gets_the_right_spelling(override, hint):
+    with pytest.raises(InputError, match=hint):
+        compose([override])
+
+
+@pytest.mark.parametrize(
+    ("name", "content", "hint"),
+    [
+        ("mine", "K: 4", "must begin with the line"),
+        ("mine", "# @package _global_\nestimator: kl_log", "override /estimator: kl_log"),
+        ("gsm8k", "# @package _global_\nK: 4", "name of a built-in config"),
+    ],
+)
+def test_an_experiment_file_that_would_not_take_effect_is_refused(tmp_path, name, content, hint):
+    (tmp_path / "experiment").mkdir()
+    (tmp_path / "experiment" / f"{name}.yaml").write_text(content)
+    with pytest.raises(InputError, match=hint):
+        compose([f"experiment={name}"], tmp_path)
+
+
+def test_a_games_name_brings_its_kl_weight():
+    assert compose(["game.name=diversity"]) == compose(["game=diversity"])
+
+
+def test_a_reward_that_trl_cannot_call_is_refused_before_training(train):
+    assert "**kwargs" in train("rewards=[{function: statistics.mean}]", code=2).err

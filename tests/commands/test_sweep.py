@@ -38,6 +38,7 @@ def test_a_run_is_found_by_its_settings_and_not_by_its_name(finished):
             ["K=3,4", "prompts_per_step=1", "--launch-config", ROOT / "launch/cpu.yaml"],
             "among 2 processes",
         ),
+        (["micro_batch=4,8"], "would be one job"),
         (["--launch-config", "missing.yaml"], "no such file"),
         (["trainer.max_completion_length=8,4000"], "too long"),
     ],
@@ -78,3 +79,22 @@ def test_a_launch_config_starts_jobs_through_accelerate(alft):
     alft("sweep", *QUICK, "output_dir=grid", "--launch-config", ROOT / "launch/cpu.yaml")
     (run,) = RunFolder.under(Path("grid"))
     assert run.summary()["processes"] == 2
+
+
+def test_a_comma_in_prose_makes_no_axis_unless_the_values_are_quoted(tmp_path):
+    def instructions(text):
+        jobs = plan.plan([f"data.instruction={text}"], tmp_path, None, None)
+        return [job.settings.data.instruction for job in jobs]
+
+    assert instructions("Think, then answer.") == ["Think, then answer."]
+    assert instructions("'Think, please.','Answer.'") == ["Think, please.", "Answer."]
+
+
+def test_new_seeds_do_not_join_runs_whose_data_has_changed(alft):
+    settings = [*QUICK, "steps=1", "data.path=own.csv", "trainer.max_completion_length=4"]
+    Path("own.csv").write_text("question\n1+1+1?\n2+2+2?\n3+3+3?\n")
+    alft("train", *settings, "output_dir=grid/first")
+    sweep = ["sweep", *settings, "seed=0,1", "output_dir=grid", "--dry-run"]
+    assert "of which 1 have finished" in alft(*sweep).out
+    Path("own.csv").write_text("question\n1+1+1?\n2+2+2?\n3+3+4?\n")
+    assert "the data has changed" in alft(*sweep, code=2).err

@@ -93,8 +93,11 @@ def test_a_full_disk_leaves_no_half_checkpoint_and_loses_no_whole_one(tmp_path, 
     assert checkpoints.damage(tmp_path / "checkpoint-1") is None
 
 
-@pytest.mark.parametrize("number", [signal.SIGTERM, signal.SIGINT])
+@pytest.mark.parametrize("number", [signal.SIGTERM, signal.SIGINT, signal.SIGHUP])
 def test_a_signal_saves_and_stops_after_the_step(tmp_path, number):
+    if signal.getsignal(number) == signal.SIG_IGN and number == signal.SIGHUP:
+        pytest.skip("the tests run under nohup")
+
     class Signal(TrainerCallback):
         def on_step_begin(self, args, state, control, **_):
             if state.global_step == 1:
