@@ -142,9 +142,10 @@ def _titles(runs: list[Row]) -> list[str]:
 def _cell(runs: list[Run], metric: str) -> str:
     """The mean ± standard deviation over the finished seeds, with their number."""
     values = [value for run in runs if (value := run.final(metric)) is not None]
+    if not runs:
+        return ""
     if not values:
-        is_over = all(run.summary for run in runs)
-        return "" if not runs else "not measured" if is_over else "unfinished"
+        return "not measured" if all(run.summary for run in runs) else "unfinished"
     spread = f" ± {stdev(values):.3f}" if len(values) > 1 else ""
     count = f"{len(values)} of {len(runs)}" if len(values) < len(runs) else len(values)
     collapsed = sum(bool(run.summary and run.summary["collapse"]) for run in runs)

@@ -63,13 +63,8 @@ def validate(tree: dict[str, Any]) -> Settings:
 
 def _split(overrides: Sequence[str], config_dir: Path | None) -> tuple[dict[str, str], list[str]]:
     """The options that are chosen for groups, and the overrides of single keys."""
-    if config_dir is not None and not config_dir.is_dir():
-        raise InputError(f"--config-dir {config_dir} is not a folder.")
-    for own in config_dir.glob("*/*.yaml") if config_dir else ():
-        if (
-            built_in := CONFIGS / own.parent.name / own.name
-        ).exists() and own.resolve() != built_in:
-            raise InputError(f"{own} has the name of a built-in config, which hides it. Rename it.")
+    if config_dir is not None:
+        _check_config_dir(config_dir)
     choices, changes = {}, []
     for override in overrides:
         if (group := key_of(override)) in GROUPS:
@@ -78,6 +73,15 @@ def _split(overrides: Sequence[str], config_dir: Path | None) -> tuple[dict[str,
         else:
             changes.append(override)
     return choices, changes
+
+
+def _check_config_dir(folder: Path) -> None:
+    if not folder.is_dir():
+        raise InputError(f"--config-dir {folder} is not a folder.")
+    for own in folder.glob("*/*.yaml"):
+        built_in = CONFIGS / own.relative_to(folder)
+        if built_in.exists() and own.resolve() != built_in:
+            raise InputError(f"{own} has the name of a built-in config, which hides it. Rename it.")
 
 
 def _require_option(group: str, option: str, config_dir: Path | None) -> None:

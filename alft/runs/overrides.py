@@ -27,8 +27,8 @@ ALIASES = {
 }
 """Fields that have a key of their own. A group's name brings that group's other defaults."""
 
-# Hydra's grammar has no room for most paths and prose, and would read the folder 007 as 7.
 _PROSE_KEYS = ("data.instruction", "data.template", "answers.pattern")
+# Hydra's grammar has no room for most paths and prose, and would read the folder 007 as 7.
 _TEXT_KEYS = (
     *_PROSE_KEYS,
     "output_dir",

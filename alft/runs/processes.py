@@ -2,11 +2,8 @@
 
 import os
 from collections.abc import Callable
-from typing import Any, TypeVar
 
-from alft.errors import InputError
-
-Result = TypeVar("Result")
+from alft.broadcasting import Result, shared_outcome
 
 
 def count() -> int:
@@ -22,20 +19,7 @@ def on_main(action: Callable[[], Result]) -> Result:
 
     The processes must have met, which they do when the trainer's config is built.
     """
-    if count() == 1:
-        return action()
-    from accelerate.utils import broadcast_object_list
-
-    outcome: list[Any] = [None, None]
-    if is_main():
-        try:
-            outcome[0] = action()
-        except InputError as error:
-            outcome[1] = str(error)
-    result, refusal = broadcast_object_list(outcome)
-    if refusal is not None:
-        raise InputError(refusal)
-    return result
+    return action() if count() == 1 else shared_outcome(action, is_main())
 
 
 def part() -> None:

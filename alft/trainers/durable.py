@@ -10,10 +10,10 @@ from pathlib import Path
 from typing import Any
 
 import torch
-from accelerate.utils import broadcast_object_list
 from torch import Tensor
 
 from alft import checkpoints
+from alft.broadcasting import shared_outcome
 from alft.errors import InputError, TrainingFailed, notice
 from alft.trainers.on_policy import OnPolicyTrainer
 from alft.trainers.overriding import overridden
@@ -28,8 +28,11 @@ class DurableTrainer(OnPolicyTrainer):
 
     def train(self, resume_from_checkpoint: str | Path | bool | None = None, **options: Any) -> Any:
         """As TRL's. With True, it resumes from the last checkpoint that is whole."""
-        checkpoint = self._checked(resume_from_checkpoint) if resume_from_checkpoint else None
-        if checkpoint:
+        checkpoint = None
+        if resume_from_checkpoint:  # One process reads the files, so that all act on one verdict.
+            checkpoint = shared_outcome(
+                lambda: self._checked(resume_from_checkpoint), self.accelerator.is_main_process
+            )
             self._load_game_state(checkpoint)
         with self._stopping_on_signals():
             return super().train(checkpoint and str(checkpoint), **options)
@@ -50,24 +53,16 @@ class DurableTrainer(OnPolicyTrainer):
         return {self.state.best_global_step}
 
     def _checked(self, asked: str | Path | bool) -> Path:
-        """One process reads the files, so that all act on one verdict."""
-        verdict: list[Any] = [None, None]
-        if self.accelerator.is_main_process:
-            found = (
-                checkpoints.last_whole(Path(self.args.output_dir))
-                if asked is True
-                else Path(str(asked))
-            )
+        if asked is True:
+            found = checkpoints.last_whole(Path(self.args.output_dir))
             if found is None:
-                verdict[1] = f"There is no whole checkpoint in {self.args.output_dir}."
-            elif asked is not True and (fault := checkpoints.damage(found)):
-                verdict[1] = f"Cannot resume from {found}: {fault}."
-            verdict[0] = found
-        checkpoint, refusal = broadcast_object_list(verdict)
-        if refusal:
-            raise InputError(refusal)
-        checkpoints.require_resumable(checkpoint)
-        return Path(checkpoint)
+                raise InputError(f"There is no whole checkpoint in {self.args.output_dir}.")
+        else:
+            found = Path(str(asked))
+            if fault := checkpoints.damage(found):
+                raise InputError(f"Cannot resume from {found}: {fault}.")
+        checkpoints.require_resumable(found)
+        return found
 
     def _load_from_checkpoint(self, resume_from_checkpoint: str, model: Any = None) -> None:
         """Some architectures, such as Pythia and Mixtral, are saved under other names than their
@@ -191,17 +186,19 @@ class DurableTrainer(OnPolicyTrainer):
             self._signal_seen = number
 
         self.stop_signal = self._signal_seen = 0
-        on_main_thread = threading.current_thread() is threading.main_thread()
-        numbers = [signal.SIGINT, signal.SIGTERM] if on_main_thread else []
-        if (
-            numbers
-            and hasattr(signal, "SIGHUP")
-            and signal.getsignal(signal.SIGHUP) == signal.SIG_DFL
-        ):
-            numbers.append(signal.SIGHUP)  # A closed terminal, but not under nohup.
+        numbers = _stopping_signals()
         before = {number: signal.signal(number, stop_after_this_step) for number in numbers}
         try:
             yield
         finally:
             for number, handler in before.items():
                 signal.signal(number, handler)
+
+
+def _stopping_signals() -> list[signal.Signals]:
+    if threading.current_thread() is not threading.main_thread():
+        return []
+    numbers = [signal.SIGINT, signal.SIGTERM]
+    if hasattr(signal, "SIGHUP") and signal.getsignal(signal.SIGHUP) == signal.SIG_DFL:
+        numbers.append(signal.SIGHUP)  # A closed terminal, but not under nohup.
+    return numbers
