@@ -51,9 +51,9 @@ def measure(data: Sequence[str], name: str, seed: int) -> Result:
 
 
 def over_seeds(options: argparse.Namespace, names: Sequence[str], untrained: str) -> Runs:
-    """The untrained model's rows come first. The recipe always has all three seeds."""
+    """The untrained model's rows come first."""
     jobs = {
-        name: [("recipe", seed) for seed in SEEDS]
+        name: [("recipe", seed) for seed in options.recipe_seeds]
         if name in ("recipe", "aqp at K=32")
         else [(name, seed) for seed in options.seeds]
         for name in names
@@ -133,6 +133,7 @@ def main() -> None:
     parser.add_argument("task", choices=("methods", "estimators", "larger"))
     parser.add_argument("--only", nargs="+", choices=CHANGES, metavar="ROW")
     parser.add_argument("--seeds", type=int, nargs="+", default=SEEDS, help="of the other rows")
+    parser.add_argument("--recipe-seeds", type=int, nargs="+", default=SEEDS)
     parser.add_argument("--tuning", action="store_true", help="leave the test file unread")
     parser.add_argument("--out", type=Path, help="default: runs/facts, or runs/facts-tuning")
     options = parser.parse_args()
