@@ -22,7 +22,7 @@ def distinct_rows(tensor: Tensor) -> tuple[Tensor, Tensor]:
     return tensor.new_tensor(rows), torch.tensor(places, device=tensor.device)
 
 
-def seats(owners: list[int]) -> list[int]:
+def seats(owners: Iterable[int]) -> list[int]:
     """Each one's place among those with the same owner."""
     taken: Counter[int] = Counter()
     places = []
