@@ -10,28 +10,32 @@ from transformers import DynamicCache
 
 
 class CachedDecoder:
-    """Has the methods of `PackedDecoder`."""
+    """Has the methods of `PackedDecoder`, but takes new prompts only when all rows have ended."""
 
-    def __init__(self, model: Any, prompts: Sequence[tuple[int, ...]]) -> None:
-        self.model, self.cache = model, DynamicCache(config=model.config.get_text_config())
+    refills = False
+
+    def __init__(self, model: Any) -> None:
+        self.model = model
+
+    def admit(self, prompts: Sequence[tuple[int, ...]], traces: int) -> None:
+        self.cache = DynamicCache(config=self.model.config.get_text_config())
         width = max(map(len, prompts))
-        rows = [(-1,) * (width - len(prompt)) + prompt for prompt in prompts]
-        self.prompts = torch.tensor(rows, device=model.device)
-        self.mask = (self.prompts >= 0).long()
-
-    def begin(self) -> Tensor:
-        return self._logits(self.prompts.clamp(min=0))
+        rows = [(-1,) * (width - len(prompt)) + prompt[:-1] for prompt in prompts]
+        prefixes = torch.tensor(rows, dtype=torch.long, device=self.model.device)
+        self.unread, self.mask = prefixes.clamp(min=0), (prefixes >= 0).long()
 
     def advance(self, tokens: Tensor) -> Tensor:
+        tokens = torch.cat([self.unread, tokens[:, None]], dim=1)
         self.mask = pad(self.mask, (0, 1), value=1)
-        return self._logits(tokens[:, None])
-
-    def keep(self, rows: list[int]) -> None:
-        index = self.mask.new_tensor(rows)
-        self.cache.reorder_cache(index)
-        self.mask = self.mask[index]
-
-    def _logits(self, tokens: Tensor) -> Tensor:
         positions = (self.mask.cumsum(dim=1) - 1).clamp(min=0)[:, -tokens.size(1) :]
         inputs = {"attention_mask": self.mask, "position_ids": positions, "cache": self.cache}
         return self.model(input_ids=tokens, **inputs, use_cache=True, logits_to_keep=1).logits[:, 0]
+
+    def keep(self, parents: Sequence[int], traces: Sequence[int]) -> list[int]:
+        rows = list(range(len(parents)))
+        if rows and list(parents) != list(range(len(self.mask))):
+            index = self.mask.new_tensor(parents)
+            self.cache.reorder_cache(index)
+            self.mask = self.mask[index]
+        self.unread = self.mask[:, :0]
+        return rows

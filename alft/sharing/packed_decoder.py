@@ -1,103 +1,152 @@
-"""Decode with one copy of each prompt's keys and values, which all of its branches attend to."""
+"""Decode with one copy of each prompt's keys and values, which all of its branches attend to.
 
-from collections.abc import Sequence
+A branch's keys are in three caches: the *stem*, which is the beginning that all prompts have in
+common, such as worked examples; the rest of its prompt's prefix; and its own tokens. Branches that
+were admitted together form a *cohort*. They are equally long, so their cache has no padding. All
+cohorts go through the model's matrices as one batch, and only attention takes them in turn.
+"""
+
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
 from alft.sharing.attention import Rule, packed_inputs
+from alft.sharing.cache import Cache
+from alft.sharing.prefill import prefill
 from alft.sharing.repeats import distinct, seats
-from alft.sharing.segments import Segments, unpack
 
-_GROWTH = 32
-"""Steps by which the traces' cache grows at a time."""
-
-
-def _widened(tensor: Tensor, value: Tensor) -> Tensor:
-    """A query or key as fused attention takes it: rounded like the values, multiplied in float32.
-
-    Qwen's scores run into the thousands, where bfloat16 would round away whole nats.
-    """
-    return tensor.to(value.dtype).to(torch.promote_types(value.dtype, torch.float32))
-
-
-class _Prefixes:
-    """The layout of the one pass over the prefixes. It keeps their keys and values."""
-
-    def __init__(self, segments: Segments) -> None:
-        self.segments = segments
-        self.cache: dict[int, list[Tensor]] = {}
-
-    def attend(self, rule: Rule, query: Tensor, key: Tensor, value: Tensor) -> Tensor:
-        kept = _widened(key, value), value
-        self.cache[rule.layer] = [
-            unpack(tensor, self.segments.index).contiguous() for tensor in kept
-        ]
-        return pad(self.segments.attend_within(rule, query, key, value), (0, 0, 0, 0, 0, 1))
+Product = Callable[[Tensor, Tensor], Tensor]
 
 
 class PackedDecoder:
-    """Begins with a branch for each prompt. It is the layout of a step of one token from each."""
+    """Holds a row for each branch. It is the layout of a step of one token from each row."""
 
-    def __init__(self, model: Any, prompts: Sequence[tuple[int, ...]]) -> None:
-        self.model, self.last_tokens = model, [prompt[-1] for prompt in prompts]
-        distinct_prefixes, owners = distinct(prompt[:-1] for prompt in prompts)
-        self.prefixes = _Prefixes(Segments(distinct_prefixes, 0, model.device))
-        self.shared, self.mask = self.prefixes.cache, self.prefixes.segments.mask
-        self.own: dict[int, list[Tensor]] = {}
-        self.step = 0
-        self._seat(owners)
+    refills = True
+    """Whether it can admit prompts while others are being decoded."""
 
-    def begin(self) -> Tensor:
-        """The logits of each prompt's first new token."""
-        # One more token, in no segment, keeps the row from being empty when all prefixes are.
-        segments = self.prefixes.segments
-        tokens, positions = pad(segments.tokens, (0, 1)), pad(segments.positions, (0, 1))
-        self.model.base_model(**packed_inputs(tokens, positions, self.prefixes))
-        return self.advance(tokens.new_tensor(self.last_tokens))
+    def __init__(self, model: Any, stem: tuple[int, ...], max_tokens: int) -> None:
+        self.model, self.max_tokens = model, max_tokens
+        self.stem = prefill(model, [stem])
+        self.cohorts: list[_Cohort] = []
+
+    def admit(self, prompts: Sequence[tuple[int, ...]], traces: int) -> None:
+        """Add a row for each prompt, to be fed its last token. They may fork into `traces` rows."""
+        for cohort in self.cohorts:
+            cohort.own.release()
+            cohort.prefixes.release()
+        rests, owners = distinct(prompt[self.stem.length : -1] for prompt in prompts)
+        lengths = torch.tensor([len(rest) for rest in rests], device=self.model.device)
+        caches = prefill(self.model, rests, self.stem), Cache(len(prompts), traces, self.max_tokens)
+        self.cohorts.append(_Cohort(self.stem, *caches, owners, lengths))
 
     def advance(self, tokens: Tensor) -> Tensor:
-        self.hidden: dict[int | None, Tensor] = {}
-        logits = self.model(**packed_inputs(tokens, self.positions, self)).logits[0]
-        self.step += 1
-        return logits
+        """Feed each row a token, and give the logits of the next."""
+        for cohort in self.cohorts:
+            cohort.own.grow()
+            cohort.masks.clear()
+        return self.model(**packed_inputs(tokens, self.positions, self)).logits[0]
 
     @property
     def positions(self) -> Tensor:
-        return self.mask.sum(dim=1)[self.owner] + self.step
+        return torch.cat([cohort.positions for cohort in self.cohorts])
 
-    def keep(self, rows: list[int]) -> None:
-        """Go on with these branches, some perhaps twice. Drop the prefixes that none has."""
-        index = torch.tensor(rows, device=self.mask.device)
-        for layer, pair in self.own.items():
-            self.own[layer] = [tensor[index] for tensor in pair]
-        needed, owners = self.owner[index].unique(return_inverse=True)
-        if len(needed) < len(self.mask):
-            self.mask = self.mask[needed]
-            for layer, pair in self.shared.items():
-                self.shared[layer] = [tensor[needed] for tensor in pair]
-        self._seat(owners.tolist())
+    def keep(self, parents: Sequence[int], traces: Sequence[int]) -> list[int]:
+        """Go on with these rows, some perhaps twice, and give the row that each is now in.
 
-    def _seat(self, owners: list[int]) -> None:
+        `traces` are the numbers of traces on them.
+        """
+        rows, kept, old_start, start = [0] * len(parents), [], 0, 0
+        for cohort in self.cohorts:
+            span = range(old_start, old_start := old_start + cohort.own.rows)
+            if children := [child for child, parent in enumerate(parents) if parent in span]:
+                cohort.own.most_rows = sum(traces[child] for child in children)
+                places = cohort.keep([parents[child] - span.start for child in children])
+                for child, place in zip(children, places, strict=True):
+                    rows[child] = start + place
+                start += len(children)
+                kept.append(cohort)
+        self.cohorts = kept
+        return rows
+
+    def attend(self, rule: Rule, query: Tensor, key: Tensor, value: Tensor) -> Tensor:
+        if len(self.cohorts) == 1:
+            return self.cohorts[0].attend(rule, query, key, value)
+        sizes = [cohort.own.rows for cohort in self.cohorts]
+        parts = zip(self.cohorts, *(t.split(sizes) for t in (query, key, value)), strict=True)
+        return torch.cat([cohort.attend(rule, *tensors) for cohort, *tensors in parts])
+
+
+class _Cohort:
+    """`owners` are each branch's row of `prefixes`, and `lengths` are those rows' own."""
+
+    def __init__(
+        self, stem: Cache, prefixes: Cache, own: Cache, owners: list[int], lengths: Tensor
+    ) -> None:
+        self.stem, self.prefixes, self.own = stem, prefixes, own
+        self.masks: dict[int | None, Tensor] = {}
+        self._seat(owners, lengths[owners])
+
+    @property
+    def positions(self) -> Tensor:
+        return self.lengths + (self.stem.length + self.own.length - 1)
+
+    def keep(self, parents: list[int]) -> list[int]:
+        if parents == list(range(self.own.rows)):
+            return parents
+        rows = self.own.keep(parents)
+        in_order = [parent for _, parent in sorted(zip(rows, parents, strict=True))]
+        needed, owners = distinct(self.owners[parent] for parent in in_order)
+        places = self.prefixes.keep(needed)
+        self.prefixes.most_rows = len(needed)
+        self._seat([places[owner] for owner in owners], self.lengths[in_order])
+        return rows
+
+    def attend(self, rule: Rule, query: Tensor, key: Tensor, value: Tensor) -> Tensor:
+        self.own.append(rule.layer, key, value)
+        levels: list[tuple[Product, list[Tensor]]] = [
+            (product, cache.read(rule.layer))
+            for product, cache in (
+                (self._times_shared, self.stem),
+                (self._times_shared, self.prefixes),
+                (torch.matmul, self.own),
+            )
+            if cache.length
+        ]
+        # Rounded like the values and multiplied in float32, as fused attention does it. Qwen's
+        # scores run into the thousands, where bfloat16 would round away whole nats.
+        wide = torch.promote_types(value.dtype, torch.float32)
+        # [branches, key heads, queries for each, width]
+        query = (query.to(value.dtype).to(wide) * rule.scale).unflatten(1, (key.size(1), -1))
+        with torch.autocast(query.device.type, enabled=False):
+            scores = [times(query, keys.to(wide).mT) for times, (keys, _) in levels]
+        weights = rule.weights(torch.cat(scores, -1), self._hidden(rule), (key.size(1), -1, 1))
+        parts = weights.to(value.dtype).split([part.size(-1) for part in scores], dim=-1)
+        *others, total = (
+            times(part, values) for part, (times, (_, values)) in zip(parts, levels, strict=True)
+        )
+        return sum(others, total).flatten(1, 2)
+
+    def _seat(self, owners: list[int], lengths: Tensor) -> None:
         """Give each branch a seat among those of its prefix, so that all meet it in one product."""
         places = seats(owners)
-        self.owner, self.seat = torch.tensor([owners, places], device=self.mask.device)
-        self.seats = max(places) + 1
+        self.owners, self.lengths, self.seats = owners, lengths, max(places) + 1
+        self.owner, self.seat = torch.tensor([owners, places], device=lengths.device)
 
     def _hidden(self, rule: Rule) -> Tensor:
-        """[branches, 1, 1, keys]: what this step's tokens do not see of prefixes and own traces."""
-        if rule.window not in self.hidden:
-            places = torch.arange(self.mask.size(1), device=self.mask.device)
-            of_prefix = self.mask[self.owner] & rule.sees(self.positions[:, None] - places)
-            of_own = rule.sees(torch.arange(self.step, -1, -1, device=places.device))
-            visible = torch.cat([of_prefix, of_own.expand(len(self.owner), -1)], dim=1)
-            self.hidden[rule.window] = ~visible[:, None, None]
-        return self.hidden[rule.window]
+        """[branches, 1, 1, keys]: the padding, and whatever lies outside the layer's window."""
+        if rule.window not in self.masks:
+            before = self.stem.length + self.prefixes.length
+            places = torch.arange(before + self.own.length, device=self.lengths.device)
+            padding = (self.prefixes.length - self.lengths)[:, None]
+            is_padding = (places >= before - padding) & (places < before)
+            distances = len(places) - 1 - places - (places < before) * padding
+            self.masks[rule.window] = (is_padding | ~rule.sees(distances))[:, None, None]
+        return self.masks[rule.window]
 
     def _times_shared(self, rows: Tensor, shared: Tensor) -> Tensor:
-        """rows[r] @ shared[owner[r]], without a copy of `shared` for each trace."""
+        """rows[r] @ shared[owner[r]], without a copy of `shared` for each branch."""
         _, heads, queries, width = rows.shape
         if len(shared) == 1:
             product = rows.transpose(0, 1).flatten(1, 2) @ shared[0]
@@ -106,23 +155,3 @@ class PackedDecoder:
         seated[self.owner, :, self.seat] = rows
         product = (seated.flatten(2, 3) @ shared).unflatten(2, (self.seats, queries))
         return product[self.owner, :, self.seat]
-
-    def _remember(self, layer: int, *new: Tensor) -> list[Tensor]:
-        if self.step % _GROWTH == 0:
-            old = self.own.get(layer) or [tensor[:, :, None][:, :, :0] for tensor in new]
-            self.own[layer] = [pad(tensor, (0, 0, 0, _GROWTH)) for tensor in old]
-        for cache, tensor in zip(self.own[layer], new, strict=True):
-            cache[:, :, self.step] = tensor
-        return [cache[:, :, : self.step + 1] for cache in self.own[layer]]
-
-    def attend(self, rule: Rule, query: Tensor, key: Tensor, value: Tensor) -> Tensor:
-        own_keys, own_values = self._remember(rule.layer, _widened(key, value), value)
-        shared_keys, shared_values = self.shared[rule.layer]
-        # [traces, key heads, queries for each, width]
-        query = (_widened(query, value) * rule.scale).unflatten(1, (key.size(1), -1))
-        with torch.autocast(query.device.type, enabled=False):
-            on_shared = self._times_shared(query, shared_keys.mT)
-            scores = torch.cat([on_shared, query @ own_keys.mT], dim=-1)
-        weights = rule.weights(scores, self._hidden(rule), (key.size(1), -1, 1)).to(value.dtype)
-        to_shared, to_own = weights.split([on_shared.size(-1), self.step + 1], dim=-1)
-        return (self._times_shared(to_shared, shared_values) + to_own @ own_values).flatten(1, 2)

@@ -1,21 +1,26 @@
-"""Sample traces with one key-value cache for each prompt, dropping each trace when it ends.
+"""Sample traces with one key-value cache for each prompt, and replace those that end.
 
 Traces that are equal so far share a *branch*, which goes through the model once. Each of them
 still draws its own next token.
 """
 
-from collections.abc import Callable
+from collections import Counter
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
 import torch
-from torch import Tensor
 
-from alft.errors import TrainingFailed
 from alft.sharing.cached_decoder import CachedDecoder
+from alft.sharing.drawing import Uniforms, draw, own_uniforms
 from alft.sharing.families import is_hybrid
 from alft.sharing.packed_decoder import PackedDecoder
-from alft.sharing.repeats import distinct, seats
+from alft.sharing.repeats import distinct
+
+REFILL_AT = 2 / 3
+"""Waiting traces start when the batch has shrunk to this share. Each start is one more cohort."""
+SHORTEST_STEM = 16
+"""A common beginning of fewer tokens is not worth a pass and a cache of its own."""
 
 
 @dataclass
@@ -26,57 +31,78 @@ class Sample:
     """Summed over its tokens."""
 
 
-@torch.no_grad()
 def sample(
     model: Any,
-    prompts: list[list[int]],
+    prompts: Sequence[Sequence[int]],
     max_tokens: int,
     temperature: float,
     is_finished: Callable[[list[int]], bool],
+    batch: int | None = None,
 ) -> list[Sample]:
     """One trace for each prompt, from softmax(logits / temperature). At 0, the greedy trace."""
-    distinct_prompts, on_branch = distinct(map(tuple, prompts))
-    decoder = (CachedDecoder if is_hybrid(model) else PackedDecoder)(model, distinct_prompts)
-    logits = decoder.begin()
-    running = samples = [Sample() for _ in prompts]
-    for length in range(1, max_tokens + 1):
-        drawn = (values.tolist() for values in _draw(logits.float(), on_branch, temperature))
-        for trace, token, log_prob, entropy in zip(running, *drawn, strict=True):
+    uniforms = own_uniforms(len(prompts)) if temperature else [None] * len(prompts)
+    found = dict(stream(model, prompts, uniforms, max_tokens, temperature or 1, is_finished, batch))
+    return [found[number] for number in range(len(prompts))]
+
+
+@torch.no_grad()
+def stream(
+    model: Any,
+    prompts: Sequence[Sequence[int]],
+    uniforms: Sequence[Uniforms | None],
+    max_tokens: int,
+    temperature: float,
+    is_finished: Callable[[list[int]], bool],
+    batch: int | None = None,
+) -> Iterator[tuple[int, Sample]]:
+    """Each prompt's number and its trace, as that ends. At most `batch` are decoded at once.
+
+    A trace whose `uniforms` are None is greedy.
+    """
+    batch = batch or len(prompts)
+    decoder = (
+        CachedDecoder(model)
+        if is_hybrid(model)
+        else PackedDecoder(model, stem_of(prompts), max_tokens)
+    )
+    refill_at = REFILL_AT * batch if decoder.refills else 0
+    running: dict[int, Sample] = {}
+    rows: list[int] = []  # The branch of each running trace.
+    inputs: list[int] = []  # The token that each branch is fed next.
+    started = 0
+    while running or started < len(prompts):
+        if started < len(prompts) and len(running) <= refill_at:
+            new = range(started, started := min(len(prompts), started + batch - len(running)))
+            branches, places = distinct(tuple(prompts[number]) for number in new)
+            decoder.admit(branches, len(new))
+            running |= {number: Sample() for number in new}
+            rows += [len(inputs) + place for place in places]
+            inputs += [prompt[-1] for prompt in branches]
+
+        logits = decoder.advance(torch.tensor(inputs, device=model.device))
+        numbers = [None if (own := uniforms[n]) is None else next(own) for n in running]
+        drawn = draw(logits, rows, numbers, temperature)
+        onward = []  # A branch is known by the one that it comes from and by its last token.
+        for number, row, (token, log_prob, entropy) in zip(list(running), rows, drawn, strict=True):
+            trace = running[number]
             trace.tokens.append(token)
             trace.log_probs.append(log_prob)
             trace.entropy += entropy
-        kept = [row for row, trace in enumerate(running) if not is_finished(trace.tokens)]
-        if not kept or length == max_tokens:
-            break
-        # A branch is known by the one that it comes from and by its last token.
-        branches, on_branch = distinct([(on_branch[row], running[row].tokens[-1]) for row in kept])
-        running, parents = [running[row] for row in kept], [parent for parent, _ in branches]
-        if parents != list(range(len(logits))):
-            decoder.keep(parents)
-        logits = decoder.advance(
-            torch.tensor([token for _, token in branches], device=model.device)
-        )
-    return samples
+            if len(trace.tokens) == max_tokens or is_finished(trace.tokens):
+                yield number, running.pop(number)
+            else:
+                onward.append((row, token))
+
+        sizes = Counter(onward)
+        kept = decoder.keep([parent for parent, _ in sizes], list(sizes.values()))
+        row_of = dict(zip(sizes, kept, strict=True))
+        rows = [row_of[branch] for branch in onward]
+        inputs = [token for _, token in sorted(row_of, key=row_of.__getitem__)]
 
 
-def _draw(logits: Tensor, on_branch: list[int], temperature: float) -> tuple[Tensor, ...]:
-    """For each trace a token, its log-probability and the entropy, from its branch's logits."""
-    log_chances = (logits / (temperature or 1)).log_softmax(dim=-1)
-    chances = log_chances.exp()
-    rows, places = torch.tensor([on_branch, seats(on_branch)], device=logits.device)
-    tokens = _choose(chances, rows, places) if temperature else logits.argmax(dim=-1)[rows]
-    entropies = -(chances * log_chances).nansum(dim=-1)
-    return tokens, log_chances[rows, tokens], entropies[rows]
-
-
-def _choose(chances: Tensor, rows: Tensor, places: Tensor) -> Tensor:
-    most = int(places.max()) + 1
-    if chances.device.type != "cpu":
-        return chances.multinomial(most, replacement=True)[rows, places]
-    # `multinomial` draws a number for every token of the vocabulary, which a CPU does slowly.
-    totals = chances.cumsum(dim=-1, dtype=torch.float64)
-    if not totals[:, -1].isfinite().all():
-        raise TrainingFailed("The model's output is not finite. Check its weights and precision.")
-    levels = totals.new_zeros(len(totals), most)
-    levels[rows, places] = 1 - torch.rand(len(rows), dtype=torch.float64)
-    return torch.searchsorted(totals, levels * totals[:, -1:])[rows, places]
+def stem_of(prompts: Sequence[Sequence[int]]) -> tuple[int, ...]:
+    """The tokens that all prompts begin with, short of any prompt's last."""
+    last = min(map(len, prompts)) - 1
+    first, final = min(prompts, key=tuple), max(prompts, key=tuple)  # These two differ soonest.
+    common = tuple(first[: next((n for n in range(last) if first[n] != final[n]), last)])
+    return common if len(common) >= SHORTEST_STEM else ()

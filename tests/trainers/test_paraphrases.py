@@ -76,7 +76,7 @@ def test_traces_of_one_wording_share_its_pass(tmp_path):
         lambda _, ids, __: seen.append(ids[0].numel())
     )
     trainer.train()
-    assert sum(seen) == 2 * (20 + 30) + 1
+    assert sum(seen) == 2 * (20 + 30)
 
 
 def test_evaluation_marks_every_wording(tmp_path, monkeypatch):
