@@ -116,7 +116,7 @@ class GameGRPOTrainer(GRPOTrainer):
         voters = self.referee.voters
         self._poll = Poll(self, voters, self._sampler, self._read) if voters else None
         self._gap = GapWatch(self, self._scorer, self._log) if self.use_vllm else None
-        saved = [part for part in (self._poll, self._gap) if part is not None]
+        saved = [part for part in (self._sampler, self._poll, self._gap) if part is not None]
         self._writer = CheckpointWriter(self, self.referee, saved)
         self._signals = StopOnSignal(self.accelerator)
         self.add_callback(self._writer)

@@ -1,9 +1,11 @@
 """Draw traces from exactly the policy that is scored: by the short cut, or by TRL's own path."""
 
+import os
 import random
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, nullcontext
 from itertools import chain
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -12,22 +14,40 @@ from accelerate.utils import gather_object, set_seed
 from transformers import GenerationConfig
 from trl import GRPOTrainer
 
+from alft import storage
+from alft.errors import notice
 from alft.sharing.adapters import FEWEST_TOKENS, folded_adapters
 from alft.sharing.casts import cast_once
-from alft.sharing.sampling import Sample, sample
+from alft.sharing.drawing import Uniforms, own_uniforms, shared_uniforms
+from alft.sharing.memory import batch_within, sampling_memory
+from alft.sharing.sampling import Sample, stream
 from alft.trainers.networks import autocast_type, is_full_precision, is_sharded
 from alft.trainers.overriding import overridden
 from alft.trainers.prompts import StopRule
 
 Tokens = list[list[int]]
 
+FORMAT_VERSION = 1
+FILE = "sampling.json"
+
 
 class Sampler:
-    """`plain` is TRL's `_generate_single_turn`."""
+    """`plain` is TRL's `_generate_single_turn`.
+
+    Attributes:
+        memory: The bytes that the short cut may take, unless `max_sampling_batch` is set.
+        shares_random_numbers: True for a run that began in the first or second release.
+    """
 
     def __init__(self, trainer: GRPOTrainer, plain: Callable[..., Any]) -> None:
         self.trainer, self.plain = trainer, plain
         self.stop_rule = StopRule(trainer.args.stop_strings or [], trainer._tokenizer)
+        self.shares_random_numbers, self._has_told = False, False
+        # Training will add a gradient and Adam's two moments for each trained weight.
+        trained = sum(p.nbytes for p in trainer.model.parameters() if p.requires_grad)
+        neighbours = int(os.getenv("LOCAL_WORLD_SIZE", "1"))
+        own = sampling_memory(trainer.accelerator.device, 3 * trained, neighbours)
+        self.memory = min(gather_object([own]))
         if trainer.use_vllm:
             self._seed()  # A colocated engine has just set seeds of its own.
 
@@ -35,17 +55,29 @@ class Sampler:
         return tokens[-1] in self.trainer.eos_token_ids or self.stop_rule.reached(tokens)
 
     def by_short_cut(self, prompt_ids: Tokens, temperature: float) -> list[Sample]:
+        """One trace for each prompt. At a temperature of 0, the greedy one."""
+        draw = shared_uniforms if self.shares_random_numbers else own_uniforms
+        samples: list[Sample] = []
+        for batch in self._batches(prompt_ids) if self.shares_random_numbers else [prompt_ids]:
+            uniforms = draw(len(batch)) if temperature else [None] * len(batch)
+            found = dict(self.stream(batch, uniforms, temperature or 1))
+            samples += [found[number] for number in range(len(batch))]
+        return samples
+
+    def stream(
+        self, prompt_ids: Tokens, uniforms: Sequence[Uniforms | None], temperature: float
+    ) -> Iterator[tuple[int, Sample]]:
+        """Each prompt's number and its trace, as that ends."""
         trainer, model = self.trainer, self.trainer.language_model
         limit, was_training = trainer.max_completion_length, model.training
         folds = limit >= FEWEST_TOKENS and is_full_precision(trainer)
         model.eval()  # Keeps activation checkpointing out of passes that have no backward.
         try:
             with self._decoding(), folded_adapters(model) if folds else nullcontext():
-                return [
-                    trace
-                    for batch in self._batches(prompt_ids)
-                    for trace in sample(model, batch, limit, temperature, trainer.is_finished)
-                ]
+                batch = self._batch_for(prompt_ids)
+                yield from stream(
+                    model, prompt_ids, uniforms, limit, temperature, trainer.is_finished, batch
+                )
         finally:
             model.train(was_training)
 
@@ -106,6 +138,34 @@ class Sampler:
             finally:
                 random.setstate(python)
                 np.random.set_state(numpy)
+
+    def save(self, checkpoint: Path) -> None:
+        if self.trainer.accelerator.is_main_process:
+            state = {"memory": self.memory, "shares_random_numbers": self.shares_random_numbers}
+            storage.write_json(checkpoint / FILE, state, FORMAT_VERSION)
+
+    def load(self, checkpoint: Path) -> None:
+        """Other batches would draw the same tokens, but the same batches also round alike."""
+        state: dict[str, Any] = {"memory": 0, "shares_random_numbers": True}
+        if (checkpoint / FILE).exists():
+            state = storage.read_json(checkpoint / FILE, FORMAT_VERSION)
+        self.shares_random_numbers = state["shares_random_numbers"]
+        if 0 < state["memory"] <= 1.5 * self.memory:
+            self.memory = state["memory"]
+
+    def _batch_for(self, prompt_ids: Tokens) -> int:
+        trainer = self.trainer
+        if trainer.args.max_sampling_batch or self.shares_random_numbers:
+            return int(trainer.args.max_sampling_batch or len(prompt_ids))
+        limit = trainer.max_completion_length
+        batch = batch_within(self.memory, trainer.language_model, prompt_ids, limit)
+        if batch < len(prompt_ids) and not self._has_told:
+            self._has_told = True
+            notice(
+                f"Sampling up to {batch} traces at a time, in at most {self.memory / 1e9:.1f} GB. "
+                "Set max_sampling_batch to choose another number."
+            )
+        return batch
 
     def _batches(self, prompt_ids: Tokens) -> list[Tokens]:
         size = self.trainer.args.max_sampling_batch or len(prompt_ids)

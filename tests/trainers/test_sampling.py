@@ -1,0 +1,122 @@
+"""Long traces: the batch changes no trace, and one that ends costs the others nothing."""
+
+import json
+from collections import Counter
+
+import pytest
+import torch
+from torch.utils._python_dispatch import TorchDispatchMode
+
+from alft.sharing import attention, memory
+from alft.sharing.cache import in_place
+from alft.sharing.sampling import sample, stem_of
+from alft.trainers import sampler
+from tests import tiny
+
+STEM = [1, 2, 3] * 6
+PROMPTS = [STEM + rest for rest in ([1], [2, 2, 3, 1], [3, 1], [1, 1, 1, 2, 3]) for _ in range(3)]
+
+
+def network_of(family, **options):
+    network = tiny.family(family, max_position_embeddings=256, **options).eval()
+    attention.install(network)
+    return network
+
+
+def drawn(network, prompts, batch):
+    torch.manual_seed(0)
+    return sample(network, prompts, 40, 1.0, lambda tokens: tokens[-2:] == [1, 2], batch)
+
+
+@pytest.mark.parametrize("family", ["llama", "gpt2", "gpt_oss", "gemma4_text", "qwen3_5_text"])
+def test_every_batch_draws_the_same_traces_with_their_true_log_probabilities(family):
+    network = network_of(family)
+    together = drawn(network, PROMPTS, None)
+    assert len({len(trace.tokens) for trace in together}) > 3
+    for batch in (1, 5):
+        traces = drawn(network, PROMPTS, batch)
+        assert [trace.tokens for trace in traces] == [trace.tokens for trace in together]
+        for prompt, trace in zip(PROMPTS, traces, strict=True):
+            exact = tiny.log_probs(network, prompt, [trace.tokens]).item()
+            assert sum(trace.log_probs) == pytest.approx(exact, abs=1e-4)
+
+
+def test_a_waiting_trace_takes_a_finished_ones_place_and_the_stem_is_computed_once():
+    network, sizes = network_of("llama"), []
+    network.get_input_embeddings().register_forward_hook(
+        lambda _, ids, __: sizes.append(ids[0].numel())
+    )
+    prompts = [[*STEM, token] for token in (1, 2, 3) * 8]
+    lengths = [len(trace.tokens) for trace in drawn(network, prompts, 6)]
+    in_turn = sum(max(lengths[start : start + 6]) for start in range(0, 24, 6))
+    assert sizes[0] == len(STEM) and max(sizes[1:]) <= 6
+    assert len(sizes) < in_turn
+
+
+def test_the_stem_leaves_every_prompt_a_token():
+    assert stem_of([[*STEM, 1, 2], [*STEM, 2], [*STEM, 1, 3]]) == tuple(STEM)
+    assert stem_of([STEM, [*STEM, 1]]) == tuple(STEM[:-1])
+    assert stem_of([[1, 2, 3], [1, 2, 1]]) == ()
+
+
+def test_rows_that_go_on_stay_where_they_are():
+    assert in_place([0, 2, 3]) == [0, 2, 1]
+    assert in_place([1, 1, 0, 1]) == [1, 2, 0, 3]
+
+
+class Allocations(TorchDispatchMode):
+    bytes = 0
+
+    def __torch_dispatch__(self, call, types, args=(), kwargs=None):
+        result = call(*args, **kwargs or {})
+        if not call.is_view and not call._schema.is_mutable and isinstance(result, torch.Tensor):
+            self.bytes += result.nbytes
+        return result
+
+
+def test_traces_that_end_apart_allocate_little_more_for_a_token_than_those_that_end_together():
+    letters = "".join(map(chr, range(97, 160)))
+    network = tiny.model("llama", letters, hidden_size=64, head_dim=16, intermediate_size=128)
+    attention.install(network.eval())
+
+    def bytes_for_a_token(lengths):
+        limits, left = {}, iter(lengths)
+
+        def is_finished(tokens):
+            if len(tokens) == 1:
+                limits[id(tokens)] = next(left)
+            return len(tokens) == limits[id(tokens)]
+
+        torch.manual_seed(0)
+        with Allocations() as counted:
+            sample(network, [[n % 4 + 1] * 12 for n in range(32)], 48, 1.0, is_finished)
+        return counted.bytes / sum(lengths)
+
+    assert bytes_for_a_token(range(17, 49)) / bytes_for_a_token([32, 33] * 16) < 1.25
+
+
+def test_the_batch_follows_the_memory_and_the_caches_precision():
+    network, prompts = network_of("llama"), [[1, 2]] * 10_000
+    per_trace = 100 * 2 * 2 * 2 * 4 * 4  # Tokens, keys and values, layers, heads, width, bytes.
+    assert memory.batch_within(101 * per_trace, network, prompts, 100) == 96
+    with torch.autocast("cpu", torch.bfloat16):
+        assert memory.batch_within(101 * per_trace, network, prompts, 100) == 200
+    assert memory.batch_within(0, network, prompts, 100) == 1
+    assert memory.batch_within(10**12, network, prompts, 100) == memory.MOST_ON_A_CPU
+
+
+def test_a_resume_with_less_memory_says_so_and_draws_the_same_traces(tmp_path, monkeypatch, caplog):
+    def texts(checkpoint):
+        settings = {"max_steps": 4, "save_strategy": "steps", "save_steps": 2}
+        trainer = tiny.trainer(tmp_path, max_completion_length=8, **settings)
+        trainer.train(checkpoint)
+        found = Counter(trace.text for group in trainer.groups for trace in group.traces)
+        return found, tiny.weights(trainer.model)
+
+    whole, weights = texts(None)
+    assert json.loads((tmp_path / "checkpoint-2/sampling.json").read_text())["memory"] > 1e6
+    monkeypatch.setattr(sampler, "sampling_memory", lambda *_: 4000)
+    resumed, resumed_weights = texts(tmp_path / "checkpoint-2")
+    assert "Sampling up to 3 traces at a time" in caplog.text
+    assert resumed == whole and len(whole) > 2
+    torch.testing.assert_close(resumed_weights, weights, atol=1e-5, rtol=0)
