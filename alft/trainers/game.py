@@ -27,6 +27,7 @@ from alft.sharing.thinning import thin
 from alft.trainers.adapters import require_trainable
 from alft.trainers.checks import check_data, check_prompts
 from alft.trainers.config import GameGRPOConfig
+from alft.trainers.held_out import PresampledBatches
 from alft.trainers.loss import game_loss, micro_batches
 from alft.trainers.networks import WakeFSDP, prepare_networks, text_only, true_reference
 from alft.trainers.overriding import overridden
@@ -59,9 +60,15 @@ class GameGRPOTrainer(GRPOTrainer):
         referee: Holds the game's rules and state.
         groups: The latest training step's groups, with their answers and advantages.
         held_out_groups: Those of the latest evaluation.
+        evaluates_loss: Set to False to spare evaluations the forward passes of `eval_loss`.
+        journal_folder: If set, an evaluation keeps its finished prompts there until it ends. One
+            that was interrupted goes on from them, if the weights and settings are the same.
     """
 
     args: GameGRPOConfig
+    evaluates_loss = True
+    journal_folder: Path | None = None
+    _presampled: list[tuple[int, list[int]]] | None = None
 
     def __init__(
         self,
@@ -131,7 +138,7 @@ class GameGRPOTrainer(GRPOTrainer):
 
     def _prepare_inputs(self, generation_batch: Any) -> Batch:
         """Undo TRL's shuffle, so that a micro-batch holds whole groups."""
-        turn = Turn(generation_batch)
+        turn = Turn.of(generation_batch)
         inputs = super()._prepare_inputs(turn)
         # Where micro-batches fall into different updates, the shuffle matters and stays.
         in_order = self.shares_scoring and self.model.training and self.args.one_update_per_batch
@@ -145,7 +152,8 @@ class GameGRPOTrainer(GRPOTrainer):
         turn.begin(self.referee, self._group_size, self.accelerator)
         if self._poll and self.model.training:
             self._poll.take(list(map(self.referee.wordings, turn.leaders)))
-        batch = super()._generate_and_score_completions(turn)
+        with overridden(self, _presampled=turn.presampled):
+            batch = super()._generate_and_score_completions(turn)
         if self._gap and not (self.model.training or self.held_out_groups):
             self._gap.probe(batch)
         if self.args.beta != 0:
@@ -169,6 +177,8 @@ class GameGRPOTrainer(GRPOTrainer):
         return self._replies.renderer.tokens(prompts), None, {}
 
     def _generate_single_turn(self, prompt_ids: Tokens, *others: Any, **options: Any) -> Any:
+        if self._presampled:
+            return [tokens for _, tokens in self._presampled], None, None
         if not self.shares_sampling:
             return self._sampler.by_trl(prompt_ids, *others, **options)
         samples = self._sampler.by_short_cut(prompt_ids, self.temperature)
@@ -198,6 +208,8 @@ class GameGRPOTrainer(GRPOTrainer):
         return self._scorer.score(*arguments, **options)
 
     def compute_loss(self, model: Any, inputs: Batch, *arguments: Any, **options: Any) -> Tensor:
+        if not (self.model.training or self.evaluates_loss):
+            return torch.zeros((), device=self.args.device)
         plain = partial(super().compute_loss, model)
 
         def watched(batch: Batch) -> Tensor:
@@ -243,9 +255,7 @@ class GameGRPOTrainer(GRPOTrainer):
 
     def sample_held_out(self) -> list[Group]:
         """An evaluation's groups, without the forward passes that only its loss needs."""
-        with overridden(
-            self, compute_loss=lambda *_, **__: torch.zeros((), device=self.args.device)
-        ):
+        with overridden(self, evaluates_loss=False):
             self.evaluate()
         return self.held_out_groups
 
@@ -253,19 +263,33 @@ class GameGRPOTrainer(GRPOTrainer):
         self, dataloader: Any, *arguments: Any, metric_key_prefix: str = "eval", **options: Any
     ) -> Any:
         """TRL's evaluation, with the answer metrics of each prompt counted once."""
-        self.held_out_groups = []
+        self.held_out_groups, dataset = [], dataloader.dataset
+        if self._can_presample(dataset):
+            scored = bool(self.evaluates_loss or self.args.beta or self._game_column)
+            dataloader = PresampledBatches(self, dataset, scored)
         with self._sampler.evaluating():
             output = super().evaluation_loop(
                 dataloader, *arguments, metric_key_prefix=metric_key_prefix, **options
             )
-            if hasattr(dataloader.dataset, "__len__"):  # Processes pad the last batch with repeats.
-                del self.held_out_groups[len(dataloader.dataset) :]
-            self._add_greedy(
-                [g for g in self.held_out_groups if g.label_key is not None or g.paraphrases]
-            )
+            if isinstance(dataloader, PresampledBatches):
+                self.held_out_groups = dataloader.groups(self.held_out_groups)
+            else:
+                if hasattr(dataset, "__len__"):  # Processes pad the last batch with repeats.
+                    del self.held_out_groups[len(dataset) :]
+                groups = self.held_out_groups
+                self._add_greedy([g for g in groups if g.label_key is not None or g.paraphrases])
         for name, value in summarise(self.held_out_groups, intervals=True).items():
             output.metrics[f"{metric_key_prefix}_{name}"] = value
         return output
+
+    def _can_presample(self, dataset: Any) -> bool:
+        """A subclass that samples in its own way must be asked for its samples."""
+        is_ours = all(
+            getattr(getattr(self, name), "__func__", None) is getattr(GameGRPOTrainer, name)
+            for name in ("_generate_single_turn", "greedy_completions")
+        )
+        is_new = not self._sampler.shares_random_numbers
+        return is_ours and is_new and self.shares_sampling and hasattr(dataset, "__len__")
 
     def _add_greedy(self, groups: list[Group]) -> None:
         prompts = [wording for group in groups for wording in group.wordings]

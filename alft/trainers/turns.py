@@ -1,6 +1,6 @@
 """One batch's way from rows of data to the referee and back."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from itertools import groupby
 from typing import Any
 
@@ -27,6 +27,8 @@ class Turn(list[Row]):
     """A row for each group, of all processes, with its prompt as the data has it."""
     wordings: list[int]
     """Which of its prompt's wordings each row now holds."""
+    presampled: list[tuple[int, list[int]]] | None = None
+    """Each row's wording and trace, if those have been drawn already."""
     groups: list[Group]
     """Of all processes."""
     own_rewards: Tensor
@@ -42,19 +44,25 @@ class Turn(list[Row]):
         """Learn every process's prompts, and give each row a wording. `size` is a group's."""
         first = accelerator.process_index * len(self)
         self.leaders = gather_object(self[-first % size :: size])
-        self.wordings = [0] * len(self)
-        if not referee.paraphrases:
-            return
+        if self.presampled:
+            self.wordings = [wording for wording, _ in self.presampled]
+        elif referee.paraphrases:
+            self.wordings = list(self._draw_wordings(referee, size, first, accelerator))
+        else:
+            self.wordings = [0] * len(self)
+        for place, wording in enumerate(self.wordings if referee.paraphrases else ()):
+            self[place] = self[place] | {"prompt": referee.wordings(self[place])[wording]}
+
+    def _draw_wordings(
+        self, referee: Referee, size: int, first: int, accelerator: Accelerator
+    ) -> Iterator[int]:
         # Processes that share an engine share a seed, so each takes its own part of all the draws.
         levels = torch.rand(accelerator.num_processes * len(self), dtype=torch.float64).tolist()
         for _, group in groupby(range(first, first + len(self)), lambda place: place // size):
             places = list(group)
             # Order is nothing to a group, and equal prompts side by side share a pass.
             for place, level in zip(places, sorted(levels[p] for p in places), strict=True):
-                row = self[place - first]
-                wordings = referee.wordings(row)
-                self.wordings[place - first] = chosen = int(level * len(wordings))
-                self[place - first] = row | {"prompt": wordings[chosen]}
+                yield int(level * len(referee.wordings(self[place - first])))
 
     def gather_groups(self, referee: Referee, traces: list[Trace], size: int) -> None:
         """A group can straddle two processes, so nothing is counted before this."""
