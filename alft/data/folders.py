@@ -13,19 +13,25 @@ _SHARD = re.compile(r"[-_.]?\d+(?:-of-\d+(?:-[0-9a-f]+)?)?(?=\.)")
 _USUAL = ("main", "default")
 
 
-def files_by_split(folder: Path, config: str | None, compressed: bool) -> dict[str, list[Path]]:
-    """Such as train.jsonl, main/test-00000-of-00001.parquet or train/algebra/1.json."""
+def files_by_split(
+    folder: Path, config: str | None, compressed: bool, named: Sequence[str] = ()
+) -> dict[str, list[Path]]:
+    """Such as train.jsonl, main/test-00000-of-00001.parquet or train/algebra/1.json.
+
+    `named` are further names of splits.
+    """
     roots = [folder / name for name in (config, "data") if name and (folder / name).is_dir()]
     for root in (*roots, folder):
         words = {
-            path: re.split(r"[\W_]+", path.relative_to(root).as_posix().lower())
+            path: _words(path.relative_to(root).as_posix())
             for path in sorted(root.rglob("*"))
             if (format_of(path) if compressed else path.suffix.lower()) in SUFFIXES
             and "/." not in f"/{path.relative_to(root).as_posix()}"
         }
         if words:
             break
-    splits = {s: [path for path in words if s in words[path]] for s in ("train", *HELD_OUT_SPLITS)}
+    names = "train", *HELD_OUT_SPLITS, *named
+    splits = {name: [path for path in words if _words(name) in words[path]] for name in names}
     if not any(splits.values()):
         if len(words) == 1:
             return {"train": list(words)}
@@ -33,10 +39,15 @@ def files_by_split(folder: Path, config: str | None, compressed: bool) -> dict[s
         raise InputError(
             f"{folder} has no file named train or test; it has {found}. Name one file."
         )
-    named = {path for files in splits.values() for path in files}
-    if unused := [path.name for path in words if path not in named]:
+    used = {path for files in splits.values() for path in files}
+    if unused := [path.name for path in words if path not in used]:
         notice(f"{folder}: not reading {', '.join(unused[:5])}{', …' * (len(unused) > 5)}.")
     return {split: files for split, files in splits.items() if files}
+
+
+def _words(name: str) -> str:
+    """With a space on both sides of each, so that only whole words match."""
+    return re.sub(r"[\W_]+", " ", f" {name.lower()} ")
 
 
 def shards(files: Sequence[Path]) -> list[list[Path]]:

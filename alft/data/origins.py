@@ -28,7 +28,8 @@ def from_path(name: str, reader: SheetReader, only_test: bool = False) -> Parts:
         return _from_datasets(str(path), splits, reader, only_test)
     files = {"train": [path]}
     if path.is_dir():
-        files = folders.files_by_split(path, reader.source.hub_config, reader.corrected)
+        named = list(_named_splits(reader).values())
+        files = folders.files_by_split(path, reader.source.hub_config, reader.corrected, named)
     unread = {split: partial(_sheets, paths, reader) for split, paths in files.items()}
     return _parts(str(path), unread, reader, only_test)
 
@@ -72,6 +73,12 @@ def _from_datasets(name: str, splits: Any, reader: SheetReader, only_test: bool)
 def _parts(
     name: str, unread: Mapping[str, Callable[[], list[Sheet]]], reader: SheetReader, only_test: bool
 ) -> Parts:
+    if (named := _named_splits(reader)) and not Path(name).is_file():
+        for role, split in named.items():
+            if split not in unread:
+                raise InputError(f"data.{role}_split={split}: {name} has only {', '.join(unread)}.")
+        others = {split: read for split, read in unread.items() if split not in named.values()}
+        unread = others | {role: unread[split] for role, split in named.items()}
     tests = [split for split in folders.HELD_OUT_SPLITS if split in unread]
     train = unread["train"]() if "train" in unread and not (only_test and tests) else []
     if not tests:
@@ -84,6 +91,11 @@ def _parts(
     if unused := [split for split in unread if split not in ("train", chosen)]:
         notice(f"{name}: holding out {chosen}, and not using {', '.join(unused)}.")
     return Parts(train, test)
+
+
+def _named_splits(reader: SheetReader) -> dict[str, str]:
+    named = {"train": reader.source.train_split, "test": reader.source.test_split}
+    return {role: split for role, split in named.items() if split}
 
 
 def _has_labels(sheets: list[Sheet]) -> bool:

@@ -46,6 +46,11 @@ class PromptFormat:
         opening = self.settings.template.partition("{question}")[0].strip()
         return [f"\n{opening}"] if opening and not self.chat else None
 
+    @property
+    def _worked_examples(self) -> list[tuple[Prompt, str]]:
+        given = [(shown.question, shown.solution) for shown in self.settings.worked_examples]
+        return [*given, *((shot.question, _worked(shot)) for shot in self.shots)]
+
     def _prompt(self, question: Prompt, system: str | None) -> Prompt:
         as_chat = isinstance(question, list) if self.chat is None else self.chat
         write = self._messages if as_chat else self._text
@@ -64,11 +69,8 @@ class PromptFormat:
             first = [{"role": "system", "content": system}] if system else []
         shown = [
             message
-            for shot in self.shots
-            for message in (
-                chats.asked(ask(shot.question))[-1],
-                {"role": "assistant", "content": _worked(shot)},
-            )
+            for asked, solution in self._worked_examples
+            for message in (chats.asked(ask(asked))[-1], {"role": "assistant", "content": solution})
         ]
         return [*first, *shown, *own]
 
@@ -81,7 +83,7 @@ class PromptFormat:
                 )
             return self.settings.template.replace("{question}", chats.last_question(question))
 
-        shown = [f"{ask(shot.question)} {_worked(shot)}" for shot in self.shots]
+        shown = [f"{ask(asked)} {solution}" for asked, solution in self._worked_examples]
         return "\n\n".join(filter(None, (system, self.settings.instruction, *shown, ask(question))))
 
 
@@ -114,7 +116,8 @@ def build_prompts(
     """Without a tokenizer, no prompt is measured. `held_out_limit` holds for each named set."""
     renderer = None if tokenizer is None else Renderer(tokenizer, template_options)
     form = PromptFormat(settings, _shots(splits, settings), _is_chat(splits, settings, renderer))
-    shown = {shot.identity for shot in form.shots}
+    given = (Example(shown.question) for shown in settings.worked_examples)
+    shown = {example.identity for example in (*given, *form.shots)}
     record = {**splits.record, "shots": len(form.shots), "chat": form.chat}
     fingerprint, used = sha256(), {}
     _report_own_systems(splits, settings)
@@ -176,7 +179,7 @@ def _is_chat(splits: Splits, settings: DataSettings, renderer: Renderer | None) 
         )
     added = ["chat"] * (settings.chat is True) + [
         name
-        for name in ("system", "instruction", "template", "shots")
+        for name in ("system", "instruction", "template", "shots", "worked_examples")
         if getattr(settings, name) != DataSettings.model_fields[name].default
     ]
     added += ["columns.system"] * any(example.system for example in rendered)

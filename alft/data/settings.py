@@ -28,6 +28,8 @@ class Source(BaseModel):
     path: str | None = None
     hub_id: str | None = None
     hub_config: str | None = None
+    train_split: str | None = None
+    test_split: str | None = None
     encoding: str | None = None
 
     prompt_column: str | None = None
@@ -63,6 +65,13 @@ class Source(BaseModel):
         return self
 
 
+class WorkedExample(BaseModel):
+    model_config = ConfigDict(extra="forbid")
+
+    question: str
+    solution: str
+
+
 class DataSettings(Source):
     name: str
     prompt: str | None = None
@@ -81,6 +90,7 @@ class DataSettings(Source):
     instruction: str | None = None
     template: str = "{question}"
     shots: NonNegativeInt = 0
+    worked_examples: list[WorkedExample] = []
 
     reading: Literal[1, 2] = Field(2, exclude=True)
     """The version of the rules for reading files. A run keeps it in its record and not among its

@@ -147,3 +147,26 @@ def test_long_prompts_are_left_out_only_when_asked_and_are_counted(tmp_path, cap
     prompts = build_prompts(load_splits(settings), settings, demo_tokenizer(), None)
     assert (len(prompts.train), prompts.record["train_too_long"]) == (2, 1)
     assert "Leaving out 1 of 3" in caplog.text
+
+
+def test_splits_can_have_other_names_and_a_missing_one_is_refused(tmp_path):
+    for name in ("easy_v2", "hard", "train"):
+        (tmp_path / f"{name}.jsonl").write_text(json.dumps({"question": name, "answer": "1"}))
+
+    def load(*names):
+        splits = load_splits(compose([f"data.path={tmp_path}", *names]).data)
+        return [[example.question for example in part] for part in (splits.train, splits.held_out)]
+
+    assert load("data.train_split=easy_v2", "data.test_split=hard") == [["easy_v2"], ["hard"]]
+    assert load("data.test_split=hard") == [["train"], ["hard"]]
+    with pytest.raises(InputError, match=r"data\.test_split=had: .* has only train"):
+        load("data.test_split=had")
+
+
+def test_worked_examples_are_shown_as_written_and_are_not_asked(tmp_path):
+    rows = [{"question": question, "answer": "2"} for question in ("1+1?", "3-1?")]
+    (tmp_path / "rows.jsonl").write_text("\n".join(map(json.dumps, rows)))
+    shown = "data.worked_examples=[{question: '1+1?', solution: So 2.}]"
+    data = compose([f"data.path={tmp_path}", shown, "data.template='Q: {question}'"]).data
+    prompts = build_prompts(load_splits(data, training=False), data, demo_tokenizer(), None)
+    assert list(prompts.held_out["prompt"]) == ["Q: 1+1? So 2.\n\nQ: 3-1?"]
