@@ -8,6 +8,7 @@ alft eval samples.jsonl answers.strict=true       samples that already exist
 
 import argparse
 from datetime import datetime
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -50,7 +51,7 @@ def run(options: argparse.Namespace) -> None:
         path.parent.mkdir(parents=True, exist_ok=True)
 
     is_file = target and (Path(target).is_file() or format_of(Path(target)) in SUFFIXES)
-    measure = _score_file if is_file else _sample_model
+    measure = _score_file if is_file else partial(_sample_model, journal_folder=out.parent)
     groups, protocol = measure(target, overrides, options.config_dir)
     if not is_main():
         return
@@ -106,7 +107,7 @@ def _score_file(
 
 
 def _sample_model(
-    target: str | None, overrides: list[str], config_dir: Path | None
+    target: str | None, overrides: list[str], config_dir: Path | None, journal_folder: Path
 ) -> tuple[list[Group], dict[str, Any]]:
     keys = set(map(key_of, overrides))
     run, weights = _locate(Path(target).expanduser()) if target else (None, None)
@@ -128,7 +129,8 @@ def _sample_model(
 
     from alft.runs.evaluation import evaluate
 
-    return evaluate(settings, weights, trained_on_data=run is not None and not keys & _OTHER_DATA)
+    trained_on_data = run is not None and not keys & _OTHER_DATA
+    return evaluate(settings, weights, trained_on_data, run, journal_folder)
 
 
 def _locate(path: Path) -> tuple[RunFolder | None, Path | None]:

@@ -65,7 +65,9 @@ def build_trainer(settings: Settings, parts: Parts, model: Any = None) -> GameGR
         )
     for printer in (transformers.ProgressCallback, transformers.PrinterCallback):
         trainer.remove_callback(printer)
-    if trainer.is_world_process_zero() and not settings.trainer.get("disable_tqdm"):
+    args.disable_tqdm = bool(settings.trainer.get("disable_tqdm"))
+    trainer.evaluates_loss = bool(args.metric_for_best_model or args.report_to)
+    if trainer.is_world_process_zero() and not args.disable_tqdm:
         trainer.add_callback(Progress())
     return trainer
 

@@ -18,6 +18,7 @@ from transformers.trainer_utils import SaveStrategy
 
 from alft.errors import InputError, Stopped, TrainingFailed
 from alft.runs import assembly, processes
+from alft.runs.precision import for_the_cpu
 from alft.runs.preflight import Preflight
 from alft.runs.settings import Settings
 from alft.trainers import probes
@@ -43,6 +44,7 @@ class Finding:
 
 def check(settings: Settings) -> Iterator[Finding]:
     assembly.hide_library_progress()
+    settings = for_the_cpu(settings)
     quiet = settings.model_copy(update={"trainer": settings.trainer | {"disable_tqdm": True}})
     parts = Preflight(processes.count(), warn_of_noise=False).check(quiet)
     scratch = Path(processes.on_main(lambda: _scratch_beside(settings.output_dir)))

@@ -3,6 +3,7 @@
 import json
 import os
 import tempfile
+import warnings
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -13,6 +14,8 @@ from alft.answers.groups import Group
 from alft.errors import InputError
 from alft.runs import assembly, models, processes
 from alft.runs.arguments import trainer_arguments
+from alft.runs.folder import RunFolder
+from alft.runs.precision import for_the_cpu
 from alft.runs.preflight import require_extras
 from alft.runs.settings import GameSettings, ModelSettings, Settings
 from alft.trainers.adapters import load_adapted
@@ -48,15 +51,25 @@ _TRAINING_ONLY = (
 
 
 def evaluate(
-    settings: Settings, weights: Path | None, trained_on_data: bool
+    settings: Settings,
+    weights: Path | None,
+    trained_on_data: bool,
+    run: RunFolder | None = None,
+    journal_folder: Path | None = None,
 ) -> tuple[list[Group], dict[str, Any]]:
-    """The sampled groups and the protocol. `weights` is a folder that the run has saved."""
+    """The sampled groups and the protocol. `weights` is a folder that `run` has saved."""
+    stored, record = run.read_config() if run else (None, {})
+    # With its own settings, a run of an older release gives the figures of its own summary.
+    shares_random_numbers = stored == settings.model_dump() and record.get("sampling", 1) == 1
     _leave_zero_1_and_2()
     assembly.hide_library_progress()
     require_extras(settings)
     name = str(weights or settings.model.name)
     model, adapter = _model_and_adapter(settings.model, weights)
-    settings = _without_rewards(settings, model)
+    asked = _without_rewards(settings, model)
+    settings = for_the_cpu(asked, run)
+    if run is None and settings is not asked and not adapter:
+        model.dtype = "bfloat16"  # Nothing is trained, so no float32 copy is needed.
     with tempfile.TemporaryDirectory() as scratch:
         arguments = trainer_arguments(settings, processes.count())
         arguments["output_dir"] = scratch
@@ -68,7 +81,12 @@ def evaluate(
         stand_in = prompts.held_out.select([0] * settings.prompts_per_step)
         parts = assembly.Parts(args, tokenizer, replace(prompts, train=stand_in))
         adapted = adapter and _load_adapted(model, adapter, args)
-        groups = assembly.build_trainer(settings, parts, adapted).sample_held_out()
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "The trained weights are")  # Nothing is trained.
+            trainer = assembly.build_trainer(settings, parts, adapted)
+        trainer.journal_folder = journal_folder
+        trainer._sampler.shares_random_numbers = shares_random_numbers
+        groups = trainer.sample_held_out()
     processes.part()
     return groups, {
         "model": name,

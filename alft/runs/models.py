@@ -2,7 +2,7 @@
 
 import json
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from hashlib import file_digest, sha256
 from pathlib import Path
 from typing import Any
@@ -44,6 +44,14 @@ def context_length(settings: ModelSettings) -> int | None:
     if settings.name == "demo":
         return demo_model.CONTEXT
     return getattr(_load_config(settings).get_text_config(), "max_position_embeddings", None)
+
+
+def width(settings: ModelSettings) -> int:
+    """The model's hidden size. It is 0 for the demo's model, and for any that cannot be loaded."""
+    with suppress(InputError, AttributeError):
+        if settings.name != "demo":
+            return int(_load_config(settings).get_text_config().hidden_size)
+    return 0
 
 
 def fingerprint(settings: ModelSettings) -> str:

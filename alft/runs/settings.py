@@ -28,6 +28,7 @@ _INCIDENTAL = (
     "trainer.dataloader_",
     "trainer.ddp_timeout",
     "trainer.disable_tqdm",
+    "trainer.eval_on_start",
     "trainer.gradient_accumulation_steps",
     "trainer.hub_",
     "trainer.log_",

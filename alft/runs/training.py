@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from alft.errors import InputError, Stopped, notice
-from alft.runs import assembly, processes
+from alft.runs import assembly, precision, processes
 from alft.runs.folder import RunFolder
 from alft.runs.preflight import Preflight
 from alft.runs.recording import Recorder
@@ -22,13 +22,17 @@ from alft.trainers.game import GameGRPOTrainer
 
 def run(settings: Settings, overrides: Sequence[str]) -> RunFolder:
     assembly.hide_library_progress()
+    begun = None
     if settings.resume and settings.output_dir:
-        settings = RunFolder(Path(settings.output_dir).expanduser()).as_begun(settings)
+        begun = RunFolder(Path(settings.output_dir).expanduser())
+        settings = begun.as_begun(settings)
+    computed = precision.for_the_cpu(settings, begun)
     preflight = Preflight(processes.count(), warn_of_noise=False)
-    parts = preflight.check(settings)
+    parts = preflight.check(computed)
     folder = processes.on_main(lambda: _choose_folder(settings))
     parts.args.output_dir = str(folder.path)
     record = processes.on_main(lambda: _record(overrides, preflight.fingerprints(settings)))
+    record["cpu_bf16"] = computed is not settings
     with ExitStack() as claim:
         processes.on_main(lambda: claim.enter_context(folder.claimed(settings.resume)))
         if ending := processes.on_main(lambda: _earlier_ending(folder, settings, record)):
@@ -43,8 +47,10 @@ def _train(
     settings: Settings, parts: assembly.Parts, folder: RunFolder, record: dict[str, Any]
 ) -> None:
     checkpoint = processes.on_main(lambda: _starting_point(folder, settings))
-    parts.args.eval_on_start = checkpoint is None and parts.prompts.held_out is not None
+    is_asked = settings.trainer.get("eval_on_start", True) and parts.prompts.held_out is not None
+    parts.args.eval_on_start = is_asked and checkpoint is None
     trainer = assembly.build_trainer(settings, parts)
+    trainer.journal_folder = folder.path
     record = processes.on_main(lambda: _prepare(folder, settings, record, trainer, checkpoint))
     with _recording(trainer, settings, folder, record["id"], is_new=checkpoint is None):
         trainer.train(checkpoint)
@@ -76,6 +82,7 @@ def _record(overrides: Sequence[str], fingerprints: dict[str, str]) -> dict[str,
         "overrides": list(overrides),
         "processes": processes.count(),
         **fingerprints,
+        "sampling": 2,  # In version 1, all traces drew from one stream of random numbers.
         "versions": assembly.versions(),
     }
 
@@ -123,7 +130,10 @@ def _prepare(
         own = trainer.args.vllm_importance_sampling_mode
         record = record | {"vllm_correction": folder.vllm_correction() if checkpoint else own}
     if folder.is_run:
-        record = record | {"id": folder.read_config()[1]["id"]}
+        earlier = folder.read_config()[1]
+        record = record | {"id": earlier["id"]}
+        if checkpoint:
+            record["sampling"] = earlier.get("sampling", 1)
         folder.rewind(checkpoints.step_of(checkpoint) if checkpoint else None)
         if (folder.path / "final").exists():  # It would pass for the end of the longer run.
             checkpoints.discard(folder.path / "final")
@@ -156,7 +166,7 @@ def _summary(trainer: GameGRPOTrainer, folder: RunFolder, data: dict[str, Any]) 
     evaluations, guard = folder.rows("eval.jsonl") or [{}], trainer.referee.guard
     before, after = (
         {name: value for name, value in row.items() if name != "step"}
-        for row in (evaluations[0], evaluations[-1])
+        for row in (evaluations[0] if evaluations[0].get("step") == 0 else {}, evaluations[-1])
     )
     collapse = {"step": guard.collapsed_at, "healthy_checkpoint": guard.healthy_checkpoint}
     return {

@@ -1,0 +1,35 @@
+"""Compute in bfloat16 on a CPU that has it in hardware, unless the user has chosen otherwise."""
+
+import os
+
+import torch
+
+from alft.errors import notice
+from alft.runs import models
+from alft.runs.folder import RunFolder
+from alft.runs.settings import Settings
+
+NARROWEST = 512
+"""In a narrower model, the matrix products are too small to earn back the casts."""
+
+
+def cpu_has_bf16() -> bool:
+    capabilities = torch.cpu.get_capabilities()
+    return any(capabilities.get(name) for name in ("avx512_bf16", "amx_bf16"))
+
+
+def for_the_cpu(settings: Settings, run: RunFolder | None = None) -> Settings:
+    """The settings with bf16 turned on, if that is faster. A run keeps what it began with."""
+    fields = settings.trainer
+    on_cpu = fields.get("use_cpu") or not torch.accelerator.is_available()
+    is_launched = os.getenv("ACCELERATE_MIXED_PRECISION", "no") != "no"
+    if not on_cpu or is_launched or fields.get("bf16") is not None or fields.get("fp16"):
+        return settings
+    if run is not None and run.is_run:
+        is_wanted = run.read_config()[1].get("cpu_bf16", False)
+    else:
+        is_wanted = cpu_has_bf16() and models.width(settings.model) >= NARROWEST
+    if not is_wanted:
+        return settings
+    notice("Computing in bfloat16 on the CPU. For float32, set trainer.bf16=false.")
+    return settings.model_copy(update={"trainer": fields | {"bf16": True}})

@@ -1,0 +1,53 @@
+"""A CPU that has bfloat16 uses it, and a run keeps the precision that it began with."""
+
+import json
+from pathlib import Path
+
+import pytest
+import torch
+from accelerate.state import AcceleratorState
+
+from alft.runs import precision
+from tests import tiny
+
+pytestmark = pytest.mark.usefixtures("own_precision")
+SMALL = ["data.prompt=ab", "data.train_on_held_out=true", "trainer.max_completion_length=3"]
+
+
+@pytest.fixture
+def on_cpu(alft, monkeypatch):
+    """Runs a command on a CPU with or without bfloat16."""
+    for name, width in (("wide", 512), ("narrow", 16)):
+        tiny.model(hidden_size=width).save_pretrained(name)
+        tiny.tokenizer().save_pretrained(name)
+
+    def run(has_bf16, *arguments):
+        AcceleratorState._reset_state(True)
+        monkeypatch.setattr(precision, "cpu_has_bf16", lambda: has_bf16)
+        return alft(*arguments)
+
+    return run
+
+
+def train(on_cpu, has_bf16, steps, *more):
+    sizes = ["K=4", "prompts_per_step=1", "eval.samples=2", "trainer.save_steps=1"]
+    model = ["model=pretrained", "model.name=wide", "data=prompt", *SMALL, *sizes, *more]
+    on_cpu(has_bf16, "train", *model, f"steps={steps}", "output_dir=run", "resume=true")
+    return torch.load("run/final/training_args.bin", weights_only=False).bf16
+
+
+@pytest.mark.parametrize("began", [True, False])
+def test_a_run_keeps_its_precision_on_another_cpu(on_cpu, began):
+    assert train(on_cpu, began, 1) == train(on_cpu, not began, 2) == began
+    on_cpu(not began, "eval", "run", "--out", "out.json")
+    assert json.loads(Path("out.json").read_text())["protocol"]["bf16"] == began
+
+
+@pytest.mark.parametrize("setting", ["trainer.bf16=false", "model.name=narrow"])
+def test_a_setting_or_a_narrow_model_keeps_float32(on_cpu, setting):
+    assert not train(on_cpu, True, 1, setting)
+
+
+def test_a_model_is_evaluated_in_bfloat16_with_no_warning_about_training(on_cpu):
+    result = on_cpu(True, "eval", "wide", "data=prompt", *SMALL)
+    assert "Computing in bfloat16" in result.err and "trained weights" not in result.err
