@@ -89,5 +89,34 @@ def imitate(trainer: Any, spelling: str) -> None:
         optimiser.zero_grad()
 
 
+@contextmanager
+def profiled(enabled: bool, rows: int = 14) -> Iterator[None]:
+    """Print each PyTorch operation's share of the block's time. What none accounts for is Python.
+
+    PyTorch's own profiler would keep a record of each of millions of calls.
+    """
+    if not enabled:
+        yield
+        return
+    from torch.utils._python_dispatch import TorchDispatchMode
+
+    seconds: Counter[str] = Counter()
+
+    class Clock(TorchDispatchMode):
+        def __torch_dispatch__(self, call: Any, _: Any, args: Any = (), kwargs: Any = None) -> Any:
+            start = time.perf_counter()
+            result = call(*args, **kwargs or {})
+            seconds[call.__name__.partition(".")[0]] += time.perf_counter() - start
+            return result
+
+    start = time.perf_counter()
+    with Clock():
+        yield
+    total = time.perf_counter() - start
+    seconds["Python, and this clock"] = total - seconds.total()
+    shares = ([name, own, f"{own / total:.1%}"] for name, own in seconds.most_common(rows))
+    terminal.print_table(["Operation", "Seconds", "Share"], shares)
+
+
 def spread(values: Sequence[float]) -> str:
     return f"{mean(values):.3f}" + (f" ± {stdev(values):.3f}" if len(values) > 1 else "")

@@ -9,8 +9,6 @@ are `experiment=dice`, with its own model, at K=64; there alft is also timed at 
 """
 
 import argparse
-import cProfile
-import pstats
 import resource
 import tempfile
 import time
@@ -20,6 +18,7 @@ from multiprocessing import get_context
 from typing import Any
 
 from alft import terminal
+from benchmarks.harness import profiled
 
 SHAPES = {"few_shot": {"shots": 4, "new_tokens": 64}, "zero_shot": {"shots": 0, "new_tokens": 256}}
 K = 16
@@ -144,11 +143,7 @@ def measure(kind: str, shape: str, options: argparse.Namespace) -> dict[str, flo
             clock(trainer.referee, "group", "answers")
             clock(Rules, "rewards", "advantages")
             clock(Rules, "advantages", "advantages")
-        if options.profile:
-            with cProfile.Profile() as profile:
-                trainer.train()
-            pstats.Stats(profile).sort_stats("tottime").print_stats(20)
-        else:
+        with profiled(options.profile):
             trainer.train()
     rows = [row for row in trainer.state.log_history if "loss" in row]
     generated = sum(row["completions/mean_length"] for row in rows) / len(rows)
