@@ -13,7 +13,6 @@ import os
 import time
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
-from functools import partial
 from importlib.util import find_spec
 from multiprocessing import get_context
 from typing import Any
@@ -33,18 +32,19 @@ def load(options: argparse.Namespace) -> Any:
 
 
 def by_alft(options: argparse.Namespace, tokenizer: Any) -> Engine:
-    from alft.sharing import attention, sampling
+    from alft.sharing import adapters, attention, sampling
 
     attention.install(model := load(options))
-    draw = partial(
-        sampling.sample,
-        model,
-        max_tokens=options.tokens,
-        temperature=1.0,
-        is_finished=lambda tokens: tokens[-1] == tokenizer.eos_token_id,
-        batch=options.batch,
-    )
-    return lambda prompts: [len(trace.tokens) for trace in draw(prompts)]
+
+    def is_finished(tokens: list[int]) -> bool:
+        return bool(tokens[-1] == tokenizer.eos_token_id)
+
+    def lengths(prompts: Tokens) -> list[int]:
+        with adapters.folded_adapters(model):
+            traces = sampling.sample(model, prompts, options.tokens, 1, is_finished, options.batch)
+        return [len(trace.tokens) for trace in traces]
+
+    return lengths
 
 
 def by_generate(options: argparse.Namespace, tokenizer: Any) -> Engine:

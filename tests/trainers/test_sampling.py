@@ -5,6 +5,7 @@ from collections import Counter
 
 import pytest
 import torch
+from peft import LoraConfig
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from alft.sharing import attention, memory
@@ -120,3 +121,17 @@ def test_a_resume_with_less_memory_says_so_and_draws_the_same_traces(tmp_path, m
     assert "Sampling up to 3 traces at a time" in caplog.text
     assert resumed == whole and len(whole) > 2
     torch.testing.assert_close(resumed_weights, weights, atol=1e-5, rtol=0)
+
+
+@pytest.mark.parametrize("lora", [False, True])
+def test_packed_matrices_sample_as_the_policy_and_are_given_back(tmp_path, lora):
+    adapter = LoraConfig(r=2, target_modules=["q_proj", "up_proj"]) if lora else None
+    sizes = {"hidden_size": 256, "head_dim": 64, "intermediate_size": 256}
+    network = tiny.model("qwen2", initializer_range=0.05, **sizes)
+    parts = {"peft_config": adapter}
+    trainer = tiny.trainer(tmp_path, network, parts=parts, max_completion_length=12)
+    tiny.nudge(trainer.model)
+    samples = trainer._sampler.by_short_cut([[1, 2]] * 8, 1.0)
+    exact = tiny.log_probs(trainer.model, [1, 2], [trace.tokens for trace in samples])
+    assert [sum(trace.log_probs) for trace in samples] == pytest.approx(exact.tolist(), abs=1e-4)
+    assert not any("forward" in vars(layer) for layer in network.model.layers.modules())
