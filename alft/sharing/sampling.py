@@ -54,10 +54,12 @@ def stream(
     temperature: float,
     is_finished: Callable[[list[int]], bool],
     batch: int | None = None,
+    progress: Callable[[float], object] | None = None,
 ) -> Iterator[tuple[int, Sample]]:
     """Each prompt's number and its trace, as that ends. At most `batch` are decoded at once.
 
-    A trace whose `uniforms` are None is greedy.
+    A trace whose `uniforms` are None is greedy. After each token, `progress` is told how many
+    traces' worth of work that was, as if every trace ran to `max_tokens`.
     """
     batch = batch or len(prompts)
     decoder = (
@@ -83,16 +85,20 @@ def stream(
         numbers = [None if (own := uniforms[n]) is None else next(own) for n in running]
         drawn = draw(logits, rows, numbers, temperature)
         onward = []  # A branch is known by the one that it comes from and by its last token.
+        work = len(running)
         for number, row, (token, log_prob, entropy) in zip(list(running), rows, drawn, strict=True):
             trace = running[number]
             trace.tokens.append(token)
             trace.log_probs.append(log_prob)
             trace.entropy += entropy
             if len(trace.tokens) == max_tokens or is_finished(trace.tokens):
+                work += max_tokens - len(trace.tokens)
                 yield number, running.pop(number)
             else:
                 onward.append((row, token))
 
+        if progress:
+            progress(work / max_tokens)
         sizes = Counter(onward)
         kept = decoder.keep([parent for parent, _ in sizes], list(sizes.values()))
         row_of = dict(zip(sizes, kept, strict=True))

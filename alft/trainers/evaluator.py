@@ -19,10 +19,11 @@ from alft.sharing.sampling import Sample
 from alft.terminal import progress_bar
 
 Tokens = list[list[int]]
-Stream = Callable[[Tokens, list[Uniforms | None]], Iterator[tuple[int, Sample]]]
-"""Takes prompts and their random numbers, and gives each one's number and trace as that ends."""
+Stream = Callable[..., Iterator[tuple[int, Sample]]]
+"""Takes prompts, their random numbers and `progress`, as `alft.sharing.sampling.stream` does."""
 
 FORMAT_VERSION = 1
+_BAR = "{l_bar}{bar}| {elapsed}, about {remaining} left"
 
 
 @dataclass
@@ -112,13 +113,14 @@ class Evaluator:
             results += [(number, tokens) for tokens in own.samples + own.greedy]
 
         unfinished = Counter(number for number, _ in results)
-        options: dict[str, Any] = {"unit": "trace", "smoothing": 0, "disable": self.quiet}
-        with progress_bar("Evaluating", len(prompts), leave=False, **options) as bar:
-            for place, trace in self.stream(prompts, uniforms):
+        title = f"Evaluating {len(questions)} prompts"
+        options: dict[str, Any] = {"bar_format": _BAR, "smoothing": 0, "disable": self.quiet}
+        # One more than the traces, as the sum of their fractions may be rounded up.
+        with progress_bar(title, len(prompts) + 1, leave=False, **options) as bar:
+            for place, trace in self.stream(prompts, uniforms, progress=bar.update):
                 number, tokens = results[place]
                 tokens += trace.tokens
                 unfinished[number] -= 1
-                bar.update()
                 if not unfinished[number]:
                     if self.journal:
                         self.journal.add(number, started[number])

@@ -65,7 +65,11 @@ class Sampler:
         return samples
 
     def stream(
-        self, prompt_ids: Tokens, uniforms: Sequence[Uniforms | None], temperature: float
+        self,
+        prompt_ids: Tokens,
+        uniforms: Sequence[Uniforms | None],
+        temperature: float,
+        progress: Callable[[float], object] | None = None,
     ) -> Iterator[tuple[int, Sample]]:
         """Each prompt's number and its trace, as that ends."""
         trainer, model = self.trainer, self.trainer.language_model
@@ -74,10 +78,8 @@ class Sampler:
         model.eval()  # Keeps activation checkpointing out of passes that have no backward.
         try:
             with self._decoding(), folded_adapters(model) if folds else nullcontext():
-                batch = self._batch_for(prompt_ids)
-                yield from stream(
-                    model, prompt_ids, uniforms, limit, temperature, trainer.is_finished, batch
-                )
+                rules = limit, temperature, trainer.is_finished, self._batch_for(prompt_ids)
+                yield from stream(model, prompt_ids, uniforms, *rules, progress)
         finally:
             model.train(was_training)
 
