@@ -79,23 +79,27 @@ def _collision(counts: Counter[str], size: int) -> float:
     return sum(n * (n - 1) for n in counts.values()) / (size * (size - 1))
 
 
+def prompt_metrics(groups: Sequence[Group]) -> list[dict[str, float]]:
+    """Each group's metrics, with its share of the answer that is most common over all groups."""
+    everywhere: Counter[str] = Counter()
+    for group in groups:
+        everywhere.update(group.counts)
+    top, _ = max(everywhere.items(), key=lambda item: item[1], default=("", 0))
+    return [
+        group_metrics(group) | {"top_answer_share": group.counts[top] / len(group.traces)}
+        for group in groups
+    ]
+
+
 def summarise(groups: Sequence[Group], intervals: bool = False) -> dict[str, float]:
     """Each metric's mean over prompts. With `intervals`, also NAME_low and NAME_high: the ends of
     a 95% bootstrap interval, from resampling the prompts."""
-    rows = [group_metrics(group) for group in groups]
+    rows = prompt_metrics(groups)
     columns = {
         name: np.array([row[name] for row in rows if name in row], dtype=float)
         for name in sorted(set().union(*rows))
     }
     summary = {name: float(values.mean()) for name, values in columns.items()}
-    counts = [group.counts for group in groups]
-    everywhere: Counter[str] = Counter()
-    for group_counts in counts:
-        everywhere.update(group_counts)
-    top, _ = max(everywhere.items(), key=lambda item: item[1], default=("", 0))
-    shares = [count[top] / len(group.traces) for count, group in zip(counts, groups, strict=True)]
-    columns["top_answer_share"] = np.array(shares)
-    summary["top_answer_share"] = float(np.mean(shares))
     if intervals:
         for name, values in columns.items():
             draws = np.random.default_rng(0).integers(len(values), size=(RESAMPLES, len(values)))

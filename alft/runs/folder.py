@@ -22,6 +22,8 @@ FORMAT_VERSION = 1
 LOGS = ("metrics.jsonl", "eval.jsonl", "samples.jsonl")
 TARGETS = "targets.jsonl"
 """A log that only the target game keeps."""
+EVAL_PROMPTS, EVAL_SAMPLES = "eval_prompts.jsonl", "eval_samples.jsonl"
+"""For each evaluation: every prompt's metrics, and a few prompts' traces."""
 # A run may go on for longer. Its inputs may move, since their fingerprints are compared instead.
 _MAY_CHANGE = ("steps", "model.name", "data.path", "data.held_out_path", "trainer.on_collapse")
 
@@ -191,9 +193,12 @@ class RunFolder:
 
     def rewind(self, step: int | None) -> None:
         """Forget what came after a checkpoint's step, or with None all that was logged."""
+        others = (
+            log for log in (TARGETS, EVAL_PROMPTS, EVAL_SAMPLES) if (self.path / log).exists()
+        )
         kept = {
             log: [] if step is None else [row for row in self.rows(log) if row["step"] <= step]
-            for log in (*LOGS, *[TARGETS] * (self.path / TARGETS).exists())
+            for log in (*LOGS, *others)
         }
         (self.path / "summary.json").unlink(missing_ok=True)
         for log, rows in kept.items():

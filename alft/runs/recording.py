@@ -6,13 +6,15 @@ from typing import Any
 from transformers import TrainerCallback
 
 from alft.answers.groups import Group, Target
-from alft.runs.folder import TARGETS, RunFolder
-from alft.runs.held_out import held_out_metrics
+from alft.data.chats import last_question
+from alft.runs.folder import EVAL_PROMPTS, EVAL_SAMPLES, FORMAT_VERSION, TARGETS, RunFolder
+from alft.runs.held_out import by_name, held_out_metrics, metrics_by_prompt
 from alft.runs.wandb_logger import WandbLogger
 from alft.trainers.game import GameGRPOTrainer
 
 SAMPLE_EVERY = 10
 TARGETS_KEPT = 6
+EXAMPLES_KEPT = 20
 
 
 class Recorder(TrainerCallback):
@@ -39,6 +41,12 @@ class Recorder(TrainerCallback):
         groups = self.trainer.held_out_groups[:TARGETS_KEPT]
         if prompts := [_beside_target(group, group.target) for group in groups if group.target]:
             self.folder.append(TARGETS, {"step": state.global_step, "prompts": prompts})
+        named, row = by_name(self.trainer.held_out_groups), {"step": state.global_step}
+        row["format_version"] = FORMAT_VERSION
+        by_prompt = {"prompts": list(named), "metrics": metrics_by_prompt(named)}
+        self.folder.append(EVAL_PROMPTS, row | by_prompt)
+        examples = map(_example, list(named.values())[:EXAMPLES_KEPT])
+        self.folder.append(EVAL_SAMPLES, row | {"prompts": list(examples)})
         self._record("eval.jsonl", "eval", state.global_step, metrics)
 
     def _record(self, log: str, split: str, step: int, metrics: dict[str, Any]) -> None:
@@ -51,6 +59,15 @@ class Recorder(TrainerCallback):
         self.folder.append(log, {"step": step, **row})
         if self.logger:
             self.logger.log_metrics(split, step, metrics)
+
+
+def _example(group: Group) -> dict[str, Any]:
+    return {
+        "question": last_question(group.prompt),
+        "gold": group.label,
+        "greedy": group.greedy and group.greedy.text,
+        "sample": group.traces[0].text,
+    }
 
 
 def _beside_target(group: Group, target: Target) -> dict[str, Any]:

@@ -52,7 +52,7 @@ def _can_fold(layer: Any) -> bool:
 def _can_pack(weight: Tensor) -> bool:
     has_kernels = weight.is_cpu and torch.backends.cpu.get_cpu_capability().startswith("AVX")
     is_plain = weight.dtype == torch.float32 and weight.numel() >= SMALLEST_PACKED
-    return has_kernels and is_plain and torch.backends.mkldnn.is_available()  # type: ignore[no-untyped-call]
+    return has_kernels and is_plain and torch.backends.mkldnn.is_available()
 
 
 @torch.no_grad()
