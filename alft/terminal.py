@@ -32,6 +32,15 @@ HEADLINE = {
 }
 
 
+def labels(metrics: Iterable[str], every_pass: bool = False) -> dict[str, str]:
+    """`HEADLINE`, with pass@k after the accuracies: for the largest k, or for every k above 1."""
+    found = (re.fullmatch(r"pass_at_(\d+)", name) for name in metrics)
+    sizes = sorted({int(match[1]) for match in found if match} - {1})
+    passes = [(f"pass_at_{k}", f"pass@{k}") for k in (sizes if every_pass else sizes[-1:])]
+    place, items = list(HEADLINE).index("answer_entropy"), list(HEADLINE.items())
+    return dict(items[:place] + passes + items[place:])
+
+
 def print_table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
     table = Table(box=box.SIMPLE_HEAD, show_edge=False)
     for column, name in enumerate(header):

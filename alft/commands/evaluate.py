@@ -76,10 +76,7 @@ def _print_metrics(groups: list[Group], metrics: dict[str, float]) -> None:
     ]
     corner = "Mean [95% interval]" if columns else f"{len(groups)} prompts"
     columns = columns or [("Mean [95% interval]", metrics, len(groups))]
-    passes = sorted(
-        (n for n in metrics if n.removeprefix("pass_at_").isdecimal()), key=lambda n: (len(n), n)
-    )
-    labels = terminal.HEADLINE | {name: name.replace("_at_", "@") for name in passes[1:]}
+    labels = terminal.labels(metrics, every_pass=True)
     labels |= {"cut_off_rate": "Cut off", "unanimous_rate": "Unanimous groups"}
     terminal.print_table(
         [corner, *(title for title, _, _ in columns)],

@@ -25,6 +25,8 @@ SECTIONS = {
         "train/grad_norm",
     ),
 }
+PASS_AT_K = r"^eval/pass_at_\d+$"
+"""Which k there are depends on eval.samples."""
 GROUPED_BY = ("estimator", "K", "game", "mode")
 
 
@@ -33,6 +35,8 @@ def build_workspace(entity: str, project: str) -> workspaces.Workspace:
         workspaces.Section(name=name, is_open=True, panels=[_curves(metric) for metric in metrics])
         for name, metrics in SECTIONS.items()
     ]
+    passes = reports.LinePlot(title="pass@k", x="step", metric_regex=PASS_AT_K)
+    sections[0].panels = [*sections[0].panels, passes]
     trade_off = reports.ScatterPlot(
         title="Final accuracy against entropy",
         x=reports.SummaryMetric("eval/answer_entropy"),

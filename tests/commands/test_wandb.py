@@ -13,7 +13,7 @@ import pytest
 import wandb
 from wandb.proto.wandb_internal_pb2 import Record
 
-from alft.reporting.wandb_workspace import GROUPED_BY
+from alft.reporting.wandb_workspace import GROUPED_BY, PASS_AT_K
 from alft.runs.folder import RunFolder
 from alft.runs.recording import Recorder
 
@@ -81,7 +81,9 @@ def test_with_no_login_it_logs_offline_what_the_workspace_shows(alft, train, mon
     rows += history("target")
     alft("workspace", "--out", "workspace.json")
     shown = set(re.findall(r"\w+/\w+", Path("workspace.json").read_text()))
-    assert len(shown) > 10 and shown <= set().union(*rows)
+    assert len(shown) > 10 and shown - set().union(*rows) == {"eval/pass_at_"}
+    passes = {name for row in rows for name in row if re.search(PASS_AT_K, name)}
+    assert passes == {f"eval/pass_at_{k}" for k in (1, 2, 4)}
     assert "wandb login" in alft("workspace", code=2).err
 
 
