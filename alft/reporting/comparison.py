@@ -7,7 +7,7 @@ from statistics import mean, stdev
 from typing import Any
 
 from alft.errors import InputError
-from alft.runs.folder import LOGS, TARGETS, RunFolder
+from alft.runs.folder import EVAL_PROMPTS, EVAL_SAMPLES, LOGS, TARGETS, RunFolder
 from alft.runs.settings import defining
 
 Row = dict[str, Any]
@@ -25,6 +25,10 @@ class Run:
     """The last group that was kept."""
     targets: list[Row] = field(default_factory=list)
     """For each evaluation of a target game, a few prompts' shares beside their targets."""
+    prompts: list[Row] = field(default_factory=list)
+    """For each evaluation, every prompt's metrics."""
+    examples: list[Row] = field(default_factory=list)
+    """For each evaluation, a few prompts' traces."""
 
     @property
     def estimator(self) -> str:
@@ -44,6 +48,17 @@ class Run:
             return f"unfinished: step {done} of {self.settings['steps']}"
         collapse = self.summary["collapse"]
         return f"collapsed at step {collapse['step']}" if collapse else "finished"
+
+    @property
+    def collapsed(self) -> bool:
+        return bool(self.summary and self.summary["collapse"])
+
+    def by_prompt(self, metric: str, when: str = "after") -> dict[str, float]:
+        """Empty for a run of the first two releases, which kept only the means."""
+        step = self.summary["steps"] if self.summary and when == "after" else 0
+        row = next((row for row in self.prompts if row["step"] == step), None)
+        pairs = zip(row["prompts"], row["metrics"].get(metric, ()), strict=False) if row else ()
+        return {prompt: value for prompt, value in pairs if value is not None}
 
     def curve(self, metric: str) -> dict[int, float]:
         """By step: on held-out prompts, or on training prompts for a run that has none."""
@@ -120,7 +135,7 @@ def read_runs(root: Path) -> tuple[list[Run], list[str]]:
                 metrics,
                 evaluations,
                 sample,
-                folder.rows(TARGETS),
+                *map(folder.rows, (TARGETS, EVAL_PROMPTS, EVAL_SAMPLES)),
             )
         except InputError as error:
             faults.append(str(error))
@@ -132,21 +147,24 @@ def read_runs(root: Path) -> tuple[list[Run], list[str]]:
 
 
 def conditions(runs: list[Run]) -> list[Condition]:
-    """Runs are averaged only where nothing but their seed differs.
-
-    As K varies, a sweep holds either its samples or its prompts per step fixed. The reading that
-    gives fewer tables is taken.
-    """
-    by_prompts = [run.settings for run in runs]
-    by_samples = [dict(settings) for settings in by_prompts]
-    for settings in by_samples:
-        settings["samples_per_step"] = settings["K"] * settings.pop("prompts_per_step")
-    titles = min(map(_titles, (by_samples, by_prompts)), key=lambda titles: len(set(titles)))
+    """Runs are averaged only where nothing but their seed differs."""
+    titles = _titles(comparable_settings(runs))
     found: dict[str, dict[tuple[str, int], list[Run]]] = defaultdict(lambda: defaultdict(list))
     for title, run in zip(titles, runs, strict=True):
         found[title][run.estimator, run.settings["K"]].append(run)
     ordered = sorted(found.items(), key=lambda item: (-len(item[1]), item[0]))
     return [Condition(title, dict(cells)) for title, cells in ordered]
+
+
+def comparable_settings(runs: list[Run]) -> list[Row]:
+    """As K varies, a sweep holds either its samples or its prompts per step fixed. The settings
+    name whichever of the two varies less.
+    """
+    by_prompts = [run.settings for run in runs]
+    by_samples = [dict(settings) for settings in by_prompts]
+    for settings in by_samples:
+        settings["samples_per_step"] = settings["K"] * settings.pop("prompts_per_step")
+    return min(by_samples, by_prompts, key=lambda rows: len(set(_titles(rows))))
 
 
 def _titles(runs: list[Row]) -> list[str]:
@@ -163,15 +181,17 @@ def _titles(runs: list[Row]) -> list[str]:
     ]
 
 
-def _cell(runs: list[Run], metric: str) -> str:
-    """The mean ± standard deviation over the finished seeds, with their number."""
+def over_seeds(runs: list[Run], metric: str) -> str:
+    """The mean ± standard deviation of the finished runs."""
     values = [value for run in runs if (value := run.final(metric)) is not None]
-    if not runs:
-        return ""
-    if not values:
-        return "not measured" if all(run.summary for run in runs) else "unfinished"
     spread = f" ± {stdev(values):.3f}" if len(values) > 1 else ""
-    count = f"{len(values)} of {len(runs)}" if len(values) < len(runs) else len(values)
-    collapsed = sum(bool(run.summary and run.summary["collapse"]) for run in runs)
-    note = f"; {collapsed} collapsed" if collapsed else ""
-    return f"{mean(values):.3f}{spread} ({count}{note})"
+    return f"{mean(values):.3f}{spread}" if values else ""
+
+
+def _cell(runs: list[Run], metric: str) -> str:
+    measured = sum(run.final(metric) is not None for run in runs)
+    if not measured:
+        return "unfinished" if not all(run.summary for run in runs) else "not measured" * bool(runs)
+    count = f"{measured} of {len(runs)}" if measured < len(runs) else measured
+    collapsed = sum(run.collapsed for run in runs)
+    return f"{over_seeds(runs, metric)} ({count}{f'; {collapsed} collapsed' if collapsed else ''})"

@@ -9,8 +9,10 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 from matplotlib.figure import Figure
 
 from alft.reporting import plotting
-from alft.reporting.comparison import Condition, Run, conditions
+from alft.reporting.comparison import Condition, conditions
+from alft.reporting.differences import Comparison
 from alft.reporting.target_plots import target_bars
+from alft.reporting.trade_off import trade_off
 
 METRICS = {
     "target_distance": "Distance from target",
@@ -19,10 +21,10 @@ METRICS = {
     "answer_entropy": "Answer entropy",
     "top_answer_share": "Top answer's share",
 }
-_MARKERS = "os^DvP*X"
 
 
-def render(title: str, runs: list[Run], faults: list[str]) -> str:
+def render(title: str, comparison: Comparison, faults: list[str]) -> str:
+    runs, figure = comparison.runs, trade_off(comparison)
     names = sorted({run.estimator for run in runs})
     colours = {name: plotting.colour(number) for number, name in enumerate(names)}
     sections = []
@@ -37,9 +39,6 @@ def render(title: str, runs: list[Run], faults: list[str]) -> str:
                 "metrics": metrics,
                 "curves": _picture(_curves(condition, metrics, colours)) if metrics else None,
                 "bars": bars and _picture(bars),
-                "trade_off": _picture(_trade_off(condition, colours))
-                if "accuracy" in metrics
-                else None,
             }
         )
     # Escaping is what keeps a model's or a user's text from becoming markup.
@@ -48,7 +47,14 @@ def render(title: str, runs: list[Run], faults: list[str]) -> str:
     )
     templates.filters["spoken"] = _spoken
     return templates.get_template("report.html.jinja").render(
-        title=title, runs=runs, faults=faults, sections=sections, labels=METRICS, zip=zip
+        title=title,
+        runs=runs,
+        comparison=comparison,
+        trade_off=figure and _picture(figure),
+        faults=faults,
+        sections=sections,
+        labels=METRICS,
+        zip=zip,
     )
 
 
@@ -95,36 +101,6 @@ def _band(axes: Any, curves: list[dict[int, float]], name: str, colour: str) -> 
         axes.fill_between(
             steps, np.nanmin(values, 0), np.nanmax(values, 0), color=colour, alpha=0.15, linewidth=0
         )
-
-
-def _trade_off(condition: Condition, colours: dict[str, str]) -> Figure:
-    figure, ((axes,),) = plotting.panels(1, 1, (6.0, 3.6))
-    markers = {size: _MARKERS[n % len(_MARKERS)] for n, size in enumerate(condition.sizes)}
-    for (name, size), runs in condition.cells.items():
-        for run in runs:
-            accuracy, entropy = run.curve("accuracy"), run.curve("answer_entropy")
-            if steps := accuracy.keys() & entropy.keys():
-                face = colours[name] if run.summary else "none"
-                axes.scatter(
-                    entropy[max(steps)],
-                    accuracy[max(steps)],
-                    28,
-                    marker=markers[size],
-                    facecolor=face,
-                    edgecolor=colours[name],
-                    alpha=0.8,
-                )
-    if (start := condition.start("accuracy")) is not None:
-        axes.scatter(
-            condition.start("answer_entropy"), start, marker="+", color="black", label="start"
-        )
-    for name in condition.estimators:
-        axes.plot([], [], color=colours[name], linewidth=5, label=plotting.literal(name))
-    for size, marker in markers.items():
-        axes.scatter([], [], marker=marker, color="grey", label=f"K = {size}")
-    axes.set(xlabel=METRICS["answer_entropy"], ylabel=METRICS["accuracy"])
-    figure.legend(loc="outside right upper", frameon=False, fontsize="small")
-    return figure
 
 
 def _picture(figure: Figure) -> str:

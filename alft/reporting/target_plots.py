@@ -23,10 +23,13 @@ def target_bars(condition: Condition, colours: dict[str, str]) -> Figure | None:
     for axes in grid.flat[len(places) :]:
         axes.set_visible(False)
     for axes, (number, size) in zip(grid.flat, places, strict=False):
-        series = {("before", "#BBBBC5"): [run.targets[0] for run in runs]}
+        first = [run.targets[0] for run in runs if run.targets[0]["step"] == 0]
+        series = {("before", "#BBBBC5"): first} if first else {}
         for name in condition.estimators:
             cell = condition.cells.get((name, size), [])
-            if latest := [run.targets[-1] for run in cell if len(run.targets) > 1]:
+            if latest := [
+                run.targets[-1] for run in cell if run.targets and run.targets[-1]["step"]
+            ]:
                 series[f"after {name}", colours[name]] = latest
         _draw(axes, prompts[number]["target"], series, number)
         axes.set_title(f"K = {size}: {_title(prompts[number]['prompt'])}", fontsize="medium")

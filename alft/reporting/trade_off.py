@@ -1,0 +1,39 @@
+"""Draw accuracy against collapse, with a point for each finished run."""
+
+from matplotlib.figure import Figure
+
+from alft.reporting import plotting
+from alft.reporting.differences import Comparison
+
+COLLAPSE = "answer_entropy"
+_MARKERS = "os^DvP*X"
+
+
+def trade_off(comparison: Comparison) -> Figure | None:
+    """Colours tell the settings apart, and shapes tell K. None if there are no labels."""
+    shown = ("accuracy", "greedy_accuracy", "pass_at_")
+    metrics = [metric for metric in comparison.labels if metric.startswith(shown)]
+    if not metrics or COLLAPSE not in comparison.labels:
+        return None
+    figure, (row,) = plotting.panels(1, len(metrics), (3.6, 3.3), sharex=True)
+    colours: dict[str, str] = {}
+    sizes = sorted({run.settings["K"] for run in comparison.runs})
+    markers = {size: _MARKERS[n % len(_MARKERS)] for n, size in enumerate(sizes)}
+    for variant in comparison.variants:
+        others = (f"{k}={v}" for k, v in variant.settings.items() if k not in ("estimator", "K"))
+        name = plotting.literal(", ".join([variant.runs[0].estimator, *others]))
+        colour = colours.setdefault(name, plotting.colour(len(colours)))
+        start, marker = comparison.start_of(variant), markers[variant.runs[0].settings["K"]]
+        for metric, axes in zip(metrics, row, strict=True):
+            x, y = ([run.final(m) for run in variant.finished] for m in (COLLAPSE, metric))
+            axes.plot(x, y, marker, color=colour, alpha=0.85)
+            axes.plot([start.mean(COLLAPSE)], [start.mean(metric)], "k+", markersize=10)
+    for metric, axes in zip(metrics, row, strict=True):
+        axes.set(xlabel="Answer entropy (0 is collapsed)", title=comparison.labels[metric])
+    row[0].plot([], [], "k+", markersize=10, label="untrained")
+    for name, colour in colours.items():
+        row[0].plot([], [], color=colour, linewidth=5, label=name)
+    for size, marker in markers.items():
+        row[0].plot([], [], marker, color="grey", label=f"K = {size}")
+    plotting.shared_legend(figure, columns=4)
+    return figure
