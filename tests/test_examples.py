@@ -1,12 +1,17 @@
 """The code that the docs show does what they say."""
 
+import json
 import re
+import subprocess
+import sys
 
 import numpy as np
 import pytest
 from scipy.special import softmax
 
+from alft.data.sources import load_splits
 from alft.games import Game, total_variation
+from alft.runs.compose import compose
 from alft.runs.demo_model import demo_model
 from examples import bandit, own_loop
 from tests.launching import ROOT
@@ -66,3 +71,19 @@ def test_the_game_that_the_docs_solve_is_solved():
 def test_links_between_pages_lead_somewhere(page):
     targets = re.findall(r"\]\((?!http)([^)#]+)", page.read_text("utf-8"))
     assert not [target for target in targets if not (page.parent / target).exists()]
+
+
+def test_the_word_problems_are_written_as_their_experiment_reads_them(tmp_path):
+    fold, header = tmp_path / "data/cv_mawps/fold0", "Question,Numbers,Equation,Answer\n"
+    fold.mkdir(parents=True)
+    row = "\"Al 's cap costs $ number0 , number1 more than Bo 's . And Bo 's ?\",10.0 2.5,-,{}\n"
+    (fold / "train.csv").write_text(header + row.format("8.0"))
+    (fold / "dev.csv").write_text(header + "Half of number0 ?,3.0,/,1.5\n")
+    problem = {"Body": "If 2 of 5 leave", "Question": "How many stay?", "Answer": 3.0}
+    (tmp_path / "SVAMP.json").write_text(json.dumps([problem]))
+    subprocess.run([sys.executable, ROOT / "examples/word_problems.py", tmp_path, tmp_path / "out"])
+    splits = load_splits(compose(["experiment=word_problems", f"data.path={tmp_path}/out"]).data)
+    assert [(e.question, e.answer) for e in (*splits.train, *splits.held_out)] == [
+        ("Al's cap costs $10, 2.5 more than Bo's. And Bo's?", "8"),
+        ("If 2 of 5 leave, How many stay?", "3"),
+    ]
