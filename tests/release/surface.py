@@ -1,6 +1,6 @@
 """List what users can write programs against: settings, flags, and names with their parameters.
 
-`python surface.py > surface.json`, run with a release's code on the path, pins that release.
+`python surface.py > surface_N.json`, run with a release's code on the path, pins that release.
 """
 
 import contextlib

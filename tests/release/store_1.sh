@@ -1,5 +1,5 @@
 #!/bin/bash
-# Writes stored.tar.xz into an empty working folder. Run it with a release's code on the path.
+# Writes stored_1.tar.xz into an empty working folder. Run it with the first release's code on the path.
 set -euo pipefail
 export OMP_NUM_THREADS=1
 python - <<'PYTHON'
@@ -30,5 +30,5 @@ python -m alft sweep "${small[@]}" output_dir=sweep estimator=kl_log,majority mo
 rm -r sweep/logs
 python -m alft eval lora --out eval.json --save-samples samples.jsonl
 python -m alft table aqp -K 8 --out table.json
-tar --create --xz --owner=0 --group=0 --file stored.tar.xz \
+tar --create --xz --owner=0 --group=0 --file stored_1.tar.xz \
     model sums.jsonl full lora sweep eval.json samples.jsonl table.json
