@@ -26,6 +26,12 @@ class Estimator(ABC):
     link: Link = LogLink()
     counts_itself = False
     """Whether the table adds one hit for the trace that it rewards, as `kl_log` does."""
+    has_table = True
+    """False for a baseline, such as `majority`, whose reward is not looked up by a count."""
+    needs_labels = False
+    weighs_groups = False
+    """Whether it differs from `gold` only by a weight for each group."""
+    least_group_size = 2
 
     @property
     def name(self) -> str:

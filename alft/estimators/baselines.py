@@ -12,6 +12,8 @@ from alft.estimators.links import Array
 
 
 class Baseline(Estimator):
+    has_table = False
+
     def table(self, samples: int) -> Array:
         raise InputError(f"{self.name} is a baseline: its reward is not a table of counts.")
 
@@ -28,6 +30,8 @@ class Labelled(Baseline):
     makes the expected gradient that of J(p).
     """
 
+    needs_labels = weighs_groups = True
+
     @abstractmethod
     def by_hits(self, siblings: int) -> Array:
         """A right answer's reward when 0 … `siblings` of the other traces are right too."""
@@ -36,6 +40,8 @@ class Labelled(Baseline):
 @dataclass(frozen=True)
 class Gold(Labelled):
     """J = p."""
+
+    weighs_groups = False
 
     def by_hits(self, siblings: int) -> Array:
         return np.ones(siblings + 1)
@@ -55,6 +61,7 @@ class PassAtK(Labelled):
     def __post_init__(self) -> None:
         if type(self.k) is not int or self.k < 1:
             raise InputError(f"pass_at_k needs a whole k of 1 or more; got k={self.k!r}.")
+        object.__setattr__(self, "least_group_size", max(2, self.k))
 
     @property
     def name(self) -> str:

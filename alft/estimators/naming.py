@@ -4,7 +4,6 @@ import yaml
 
 from alft.errors import InputError
 from alft.estimators import Estimator, get_estimator
-from alft.estimators.baselines import Baseline
 
 SYNTAX = "a name with any options, such as aqp, aqp:bias_ratio=4 or polynomial:coefficients=[1,2]"
 
@@ -21,7 +20,7 @@ def parse_estimator(text: str) -> Estimator:
         if not equals:
             raise InputError(f"Cannot read the estimator {text!r}. Write {SYNTAX}.")
     estimator = get_estimator(name, **options)
-    if isinstance(estimator, Baseline):
+    if not estimator.has_table:
         raise InputError(f"{name} is a baseline: it has no table and no equilibrium.")
     return estimator
 
