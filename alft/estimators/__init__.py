@@ -4,11 +4,10 @@
 array([0.  , 0.25, 0.5 , 0.75, 1.  ])
 """
 
-from inspect import signature
 from typing import Any
 
-from alft.errors import InputError, require_choice, suggest
-from alft.estimators.base import Estimator
+from alft import plugins
+from alft.estimators.base import Estimator, as_estimator
 from alft.estimators.baselines import Gold, Majority, MaxRL, PassAtK
 from alft.estimators.certificate import Certificate
 from alft.estimators.closed_form import (
@@ -45,14 +44,6 @@ ESTIMATORS: dict[str, type[Estimator]] = {
 
 
 def get_estimator(name: str = "aqp", **options: Any) -> Estimator:
-    """A built-in estimator by name. docs/estimators.md lists the names and their options."""
-    require_choice("estimator", name, ESTIMATORS)
-    known = signature(ESTIMATORS[name]).parameters
-    for option in options:
-        if option not in known:
-            hint = suggest(option, known) or "It takes none."
-            raise InputError(f"The estimator {name} has no option {option!r}. {hint}")
-    try:
-        return ESTIMATORS[name](**options)
-    except TypeError as error:
-        raise InputError(f"The options {options} of {name} must be numbers: {error}.") from error
+    """An estimator by name: one that docs/estimators.md lists, or `my_module.MyClass`."""
+    found = plugins.find("estimator", name, ESTIMATORS)
+    return as_estimator(plugins.build(f"The estimator {name}", found, options))
