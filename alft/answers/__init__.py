@@ -8,5 +8,14 @@ from alft.answers.extraction import extract_answer
 from alft.answers.groups import Group, Trace
 from alft.answers.keys import answer_key
 from alft.answers.reader import AnswerReader, group_answers
+from alft.calls import batched
 
-__all__ = ["AnswerReader", "Group", "Trace", "answer_key", "extract_answer", "group_answers"]
+__all__ = [
+    "AnswerReader",
+    "Group",
+    "Trace",
+    "answer_key",
+    "batched",
+    "extract_answer",
+    "group_answers",
+]

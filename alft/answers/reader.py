@@ -1,16 +1,22 @@
 """Choose how answers are found and compared, and number the groups of equal ones."""
 
 import re
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 from alft.answers import extraction, kinds
 from alft.answers.groups import Trace
 from alft.answers.patterns import captured_part
+from alft.calls import Row, call_each
 from alft.errors import InputError, require_choice
 
 NO_ANSWER = -1
 KINDS = tuple(kinds.KINDS)
+
+
+class _Default(str):
+    """Tells a kind that nobody chose from the same one that a user has spelt out."""
 
 
 @dataclass(frozen=True)
@@ -24,19 +30,25 @@ class AnswerReader:
             letter (choice) or line (text, exact).
         pattern: A regular expression that finds the answer in place of the marks: the first group
             of its last match, or the whole match if it has no group.
-        function: Your own `text -> str | None` in place of the marks. It also sees traces that the
-            length limit cut off, and decides for itself whether they have an answer.
+        function: Your own `text -> str | None` in place of the marks. What it returns is the
+            answer, and is compared letter for letter unless you also give a `kind`. It may have a
+            parameter `row`, and may be async or `batched`. It also sees traces that the length
+            limit cut off, and decides for itself whether they have an answer.
         parsed_only: Count as no answer what can only be compared as text (math), or names several
             options (choice). No game can then pay for a new spelling of an old answer.
     """
 
-    kind: str = "math"
+    kind: str = _Default("math")
     strict: bool = False
     pattern: str | None = None
-    function: Callable[[str], str | None] | None = None
+    function: Callable[..., Any] | None = None
     parsed_only: bool = False
 
     def __post_init__(self) -> None:
+        object.__setattr__(self, "kind_is_chosen", not isinstance(self.kind, _Default))
+        if isinstance(self.kind, _Default):
+            is_own = self.function is not None and not self.parsed_only
+            object.__setattr__(self, "kind", "exact" if is_own else "math")
         require_choice("kind of answer", self.kind, KINDS)
         if self.parsed_only and self._kind.is_text is None:
             raise InputError(
@@ -57,8 +69,7 @@ class AnswerReader:
     def read(self, text: str, finished: bool = True) -> str | None:
         """The answer as written. `finished` is False where the length limit cut the text off."""
         if self.function is not None:
-            answer = self.function(text)
-            return None if answer is None else str(answer).strip() or None
+            return self._own_answers([text], [{}])[0]
         if self.pattern is not None:
             return _last_match(self.pattern, *extraction.own_reply(text, finished, self._kind))
         return extraction.final_answer(text, self._kind, self.strict, finished)
@@ -71,6 +82,19 @@ class AnswerReader:
     def trace(self, text: str, finished: bool = True, length: int | None = None) -> Trace:
         """A completion with its answer and key."""
         return self.keyed(text, self.read(text, finished), not finished, length)
+
+    def traces(
+        self,
+        texts: Sequence[str],
+        finished: Sequence[bool] | None = None,
+        rows: Sequence[Row] | None = None,
+    ) -> list[Trace]:
+        """Many completions, each with its row of the data. A batched function is called once."""
+        finished = finished or [True] * len(texts)
+        if self.function is None:
+            return list(map(self.trace, texts, finished))
+        answers = self._own_answers(texts, rows or [{}] * len(texts))
+        return list(map(self.keyed, texts, answers, (not ended for ended in finished)))
 
     def keyed(
         self, text: str, answer: str | None, cut_off: bool | None, length: int | None = None
@@ -99,6 +123,11 @@ class AnswerReader:
         """The key of a label, which is a bare answer or a worked solution that marks one."""
         return None if label is None else self._any_key(answer_in_label(str(label)))
 
+    def _own_answers(self, texts: Sequence[str], rows: Sequence[Row]) -> list[str | None]:
+        assert self.function is not None
+        answers = call_each(self.function, texts, rows)
+        return [None if answer is None else str(answer).strip() or None for answer in answers]
+
     @property
     def _kind(self) -> kinds.Kind:
         return kinds.KINDS[self.kind]
@@ -121,7 +150,7 @@ def group_answers(texts: Iterable[str], reader: AnswerReader | None = None) -> l
     if isinstance(texts, str):
         raise InputError("group_answers takes a list of completions, not one string.")
     reader = reader or AnswerReader()
-    return number_keys(reader.key(reader.read(text)) for text in texts)
+    return number_keys(trace.key for trace in reader.traces(list(texts)))
 
 
 def number_keys(keys: Iterable[str | None]) -> list[int]:

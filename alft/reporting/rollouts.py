@@ -69,11 +69,13 @@ def _group(row: Row, reader: AnswerReader, fewest: int) -> Group | None:
         return None
     if (version := fields.get("format_version", 1)) not in range(FORMAT_VERSION + 1):
         raise InputError(f"{row.place} has format version {version}. Upgrade alft.")
-    traces = []
-    for sample, was_cut in zip(samples, cut_off, strict=True):
-        text = "" if sample is None else str(sample)
-        answer = reader.read(text, not was_cut) if column == "completions" else text or None
-        traces.append(reader.keyed(text, answer, was_cut))
+    texts = ["" if sample is None else str(sample) for sample in samples]
+    if column == "completions":
+        traces = reader.traces(texts, [not cut for cut in cut_off], [row.fields] * len(texts))
+    else:
+        traces = [reader.keyed(text, text or None, None) for text in texts]
+    for trace, was_cut in zip(traces, cut_off, strict=True):
+        trace.cut_off = was_cut
     prompt = fields.get("prompt") or fields.get("question")
     group = Group(prompt, traces, None if label is None else str(label), reader.label_key(label))
     if fields.get("distribution") is not None:

@@ -12,6 +12,7 @@ game:
 answers:
   # A trace is one token. Every sum is a token of this model's.
   function: alft.answers.short.whole_number
+  kind: math
 K: 32
 prompts_per_step: 8
 micro_batch: 256

@@ -1,0 +1,88 @@
+"""Call a user's function on many items. It may take the row, and may be batched or async."""
+
+import asyncio
+import inspect
+import threading
+from collections.abc import Awaitable, Callable, Mapping, Sequence
+from functools import cache, wraps
+from typing import Any
+
+from alft.errors import InputError
+
+Row = Mapping[str, Any]
+
+
+def batched(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Mark a function that takes a list of items, and returns a list with a result for each.
+
+    If it has a parameter named `rows`, that is the list of their rows of the data.
+    """
+
+    @wraps(function)
+    def marked(*arguments: Any, **options: Any) -> Any:
+        return function(*arguments, **options)
+
+    marked.is_batched = True  # type: ignore[attr-defined]
+    return marked
+
+
+def call_each(function: Callable[..., Any], items: Sequence[Any], rows: Sequence[Row]) -> list[Any]:
+    """The result for each item. The calls of an async function all run at once."""
+    if not getattr(function, "is_batched", False):
+        if not _takes(function, "row"):
+            return awaited([function(item) for item in items])
+        return awaited([_call(function, i, "row", row) for i, row in zip(items, rows, strict=True)])
+    if not items:
+        return []
+    (results,) = awaited([_call(function, list(items), "rows", list(rows))])
+    if isinstance(results, str) or not hasattr(results, "__len__") or len(results) != len(items):
+        raise InputError(
+            f"{name_of(function)} is batched, so it must return a list of {len(items)} results, "
+            f"one for each item; it returned {results!r:.80}."
+        )
+    return list(results)
+
+
+def awaited(results: list[Any]) -> list[Any]:
+    if not any(map(inspect.isawaitable, results)):
+        return results
+
+    async def settled(result: Awaitable[Any] | Any) -> Any:
+        return await result if inspect.isawaitable(result) else result
+
+    async def gathered() -> list[Any]:
+        return await asyncio.gather(*map(settled, results))
+
+    return asyncio.run_coroutine_threadsafe(gathered(), _loop()).result()
+
+
+def name_of(function: Any) -> str:
+    return str(getattr(getattr(function, "func", function), "__name__", type(function).__name__))
+
+
+def _call(function: Callable[..., Any], item: Any, name: str, row: Any) -> Any:
+    """The row goes to the parameter of its name, which may come before the item's or after it."""
+    if not _takes(function, name):
+        return function(item)
+    return function(row, item) if _names(function)[0] == name else function(item, **{name: row})
+
+
+def _takes(function: Callable[..., Any], name: str) -> bool:
+    return name in (names := _names(function)) and len(names) > 1
+
+
+def _names(function: Callable[..., Any]) -> list[str]:
+    try:
+        return list(inspect.signature(function).parameters)
+    except ValueError:  # Some built-in functions have no signature.
+        return []
+
+
+@cache
+def _loop() -> asyncio.AbstractEventLoop:
+    """One loop for all calls, since an async client is bound to the loop that first used it. It
+    has a thread of its own, since a notebook's thread is running a loop already.
+    """
+    loop = asyncio.new_event_loop()
+    threading.Thread(target=loop.run_forever, name="alft-calls", daemon=True).start()
+    return loop
