@@ -1,0 +1,158 @@
+"""Every setting of the objective, declared once. Needs no torch.
+
+`GameGRPOConfig` inherits these fields and `Referee` takes them as keywords. The command line's
+keys, their checks, a run's config.yaml and docs/settings.md are all made from them. So a new
+setting is one more field here, and its key is `game.NAME` unless a `Key` says otherwise.
+"""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field, fields
+from functools import cache
+from typing import Annotated, Any, Literal, get_args, get_origin
+
+from pydantic import Field, PositiveInt, TypeAdapter, ValidationError
+
+from alft import plugins
+from alft.errors import InputError, require_choice
+
+Weight = Annotated[float, Field(ge=0, allow_inf_nan=False)]
+Finite = Annotated[float, Field(allow_inf_nan=False)]
+
+
+@dataclass(frozen=True)
+class Key:
+    """A setting's key on the command line."""
+
+    name: str
+
+
+def setting(default: Any, help: str) -> Any:
+    return field(default=default, metadata={"help": help})
+
+
+@dataclass
+class Objective:
+    """For each prompt, training maximises the game's reward, less `beta` times the KL."""
+
+    game: Annotated[str, Key("game.name")] = setting(
+        "coherence", "`coherence`, `diversity`, `target`, or your own class as `my_module.MyGame`."
+    )
+    game_options: Annotated[dict[str, Any] | None, Key("game.OPTION")] = setting(
+        None, "The settings of that game alone."
+    )
+    mode: Annotated[Literal["unbiased", "paper"], Key("mode")] = setting(
+        "unbiased", "`paper` is the paper's Algorithm 1 to the letter, whose gradient is biased."
+    )
+    reward_scale: Weight = setting(1.0, "The weight of the game's reward, which the paper calls β.")
+    beta: Annotated[Weight, Key("game.kl_weight")] = setting(
+        0.0, "The KL weight λ. The config of a built-in game or an experiment may set its own."
+    )
+    scale_rewards: Annotated[str | bool | None, Key("trainer.scale_rewards")] = setting(
+        None, "As in TRL. By default `none`, or `group` in paper mode."
+    )
+    no_answer_reward: Finite | None = setting(
+        None, "The reward for giving no answer. By default it is β below the least other reward."
+    )
+    gold_weight: Weight = setting(
+        0.0, "Added to the reward of a right answer. At 0, labels reach only the metrics."
+    )
+    reward_terms: Annotated[dict[str, Any] | None, Key("game.terms")] = setting(
+        None, "Further rewards by name, each with a weight, or with `weight` and its own settings."
+    )
+    label_column: Annotated[str, Key("trainer.label_column")] = setting(
+        "answer", "The column of labels. On the command line, set `data.label_column` instead."
+    )
+    commonness_weight: Annotated[Weight, Key("trainer.commonness_weight")] = setting(
+        0.0, "Penalises an answer by the log of its share among the other prompts of the batch."
+    )
+    commonness_decay: Annotated[Weight, Field(le=1), Key("trainer.commonness_decay")] = setting(
+        0.0, "Above 0, that share also counts earlier steps, each this much less than the next."
+    )
+    voters: Annotated[Literal["own", "reference"], Key("trainer.voters")] = setting(
+        "own", "`reference` counts K completions of the starting policy, and not the group's own."
+    )
+    refresh_voters: Annotated[PositiveInt | None, Key("trainer.refresh_voters")] = setting(
+        None, "The policy replaces the reference voters every so many steps."
+    )
+    paraphrases: Annotated[bool, Key("trainer.paraphrases")] = setting(
+        False, "Each completion answers its prompt or one of the prompt's `paraphrases`, at random."
+    )
+    average_rate: Annotated[float, Field(gt=0, le=1)] = setting(
+        1.0,
+        "Below 1, each prompt's rewards are a running average over its visits, in which the new "
+        "group has this weight. That gives less noise, some lag and the same optimum.",
+    )
+    average_max_prompts: PositiveInt = setting(
+        20_000, "The running average keeps this many prompts, and 64 answers for each."
+    )
+
+    def check_objective(self) -> None:
+        own_game = not isinstance(self.game, str)  # In Python, it may be a class.
+        check_fields(self, Objective, skip=["game"] * own_game + ["reward_terms", "game_options"])
+        if self.refresh_voters is not None and self.voters == "own":
+            raise InputError(f"refresh_voters={self.refresh_voters} needs voters=reference.")
+        if self.commonness_decay and not self.commonness_weight:
+            raise InputError("commonness_decay needs a commonness_weight above 0.")
+        if self.average_rate < 1 and (
+            self.mode != "unbiased" or self.scale_rewards not in (None, False, "none")
+        ):
+            raise InputError("An average_rate below 1 needs mode=unbiased and scale_rewards=none.")
+        list(self.terms())
+
+    def terms(self) -> Iterator[tuple[Any, float, dict[str, Any]]]:
+        """The name or class of each reward term, with its weight and its options."""
+        given = dict(term_settings(self.reward_terms or {}))
+        decay = {"decay": self.commonness_decay}
+        for name, weight, options in (
+            ("gold", self.gold_weight, {}),
+            ("commonness", self.commonness_weight, decay),
+        ):
+            if weight and name in given:
+                raise InputError(f"{name}_weight is set, and so is the term {name}. Keep one.")
+            if weight:
+                yield name, weight, options
+        for name, options in given.items():
+            title = f"The weight of {plugins.name_of(name)}"
+            yield name, _checked(title, options.pop("weight", None), Weight), options
+
+
+def term_settings(terms: Mapping[Any, Any], prefix: str = "") -> Iterator[tuple[Any, Any]]:
+    """On the command line, game.terms.mine.Brevity=1 arrives as {mine: {Brevity: 1}}."""
+    for key, value in terms.items():
+        name = f"{prefix}{key}" if prefix else key
+        if not isinstance(value, Mapping):
+            yield name, {"weight": value}
+        elif "weight" in value or name in ("gold", "commonness") or not isinstance(name, str):
+            yield name, dict(value)
+        else:
+            yield from term_settings(value, f"{name}.")
+
+
+def keys(described: type = Objective) -> dict[str, str]:
+    """Each field's key on the command line."""
+    found = {}
+    for own in fields(described):
+        marks = (m.name for m in getattr(own.type, "__metadata__", ()) if isinstance(m, Key))
+        found[own.name] = next(marks, f"game.{own.name}")
+    return found
+
+
+def check_fields(settings: Any, described: type, skip: list[str]) -> None:
+    """Give each field that `described` itself declares its type, or refuse its value."""
+    for name, kind in described.__annotations__.items():
+        if name not in skip:
+            setattr(settings, name, _checked(name, getattr(settings, name), kind))
+
+
+def _checked(name: str, value: Any, kind: Any) -> Any:
+    plain = get_args(kind)[0] if get_origin(kind) is Annotated else kind
+    if get_origin(plain) is Literal:
+        require_choice(name, value, get_args(plain))
+    try:
+        return _adapter(kind).validate_python(value)
+    except ValidationError as error:
+        reason = error.errors()[0]["msg"].replace("Input should", "must")
+        raise InputError(f"{name} {reason}; got {value!r}.") from None
+
+
+_adapter = cache(TypeAdapter)
