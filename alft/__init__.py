@@ -3,6 +3,8 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from alft.compat import modules
+
 if TYPE_CHECKING:
     from alft.advantages import group_advantages
     from alft.referee.referee import Referee
@@ -10,6 +12,8 @@ if TYPE_CHECKING:
     from alft.trainers.game import GameGRPOTrainer
 
 __all__ = ["GameGRPOConfig", "GameGRPOTrainer", "Referee", "group_advantages"]
+
+modules.install()
 
 # Loaded on first use, so that `alft.estimators` and `alft --help` do not wait for torch.
 _HOMES = {

@@ -6,7 +6,6 @@ from numbers import Real
 from typing import Any
 
 from alft.answers.groups import Target
-from alft.answers.old_keys import old_text_key
 from alft.answers.reader import AnswerReader
 from alft.cells import parse_cell
 from alft.errors import InputError
@@ -14,23 +13,13 @@ from alft.errors import InputError
 _FORMS = "a mapping from answer to weight, or a list of observed answers"
 
 
-def read_target(value: Any, reader: AnswerReader) -> Target:
-    """From a mapping, its pairs, a list of observed answers, or the text of any of those."""
-    return _pooled(value, reader, lambda _: "")
+def read_target(
+    value: Any, reader: AnswerReader, also_by: Callable[[str], str] = lambda _: ""
+) -> Target:
+    """From a mapping, its pairs, a list of observed answers, or the text of any of those.
 
-
-def stored_target(value: Any, reader: AnswerReader) -> dict[str, float]:
-    """What a row of data keeps of a target, for `read_target` to finish.
-
-    A run resumes only if its rows are as they were, so texts that were once apart stay apart here.
+    The weights are summed by key, and within a key by `also_by`.
     """
-    return _pooled(
-        value, reader, old_text_key if reader.kind == "text" else lambda _: ""
-    ).as_written()
-
-
-def _pooled(value: Any, reader: AnswerReader, also_by: Callable[[str], str]) -> Target:
-    """The weights summed by key, and within a key by `also_by`."""
     weights: dict[str, float] = {}
     spellings: dict[str, str] = {}
     pairs = _pairs(value)

@@ -4,10 +4,10 @@ import random
 from dataclasses import dataclass, field
 from typing import Any
 
+from alft.compat.first_reading import FirstReader
 from alft.data import origins, sums
 from alft.data.examples import Example, Readers, Sheet
 from alft.data.files import Row
-from alft.data.first_reading import FirstReader
 from alft.data.origins import Parts
 from alft.data.reading import SheetReader
 from alft.data.settings import OWN_SET, DataSettings, Source

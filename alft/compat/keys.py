@@ -1,9 +1,12 @@
-"""What became of the keys of alft 0.1.0, which its saved states hold."""
+"""What became of the first release's keys of answers, which its saved states hold."""
 
 import re
 import unicodedata
+from typing import Any
 
 from alft.answers.keys import answer_key, is_text
+from alft.answers.reader import AnswerReader
+from alft.answers.targets import read_target
 from alft.answers.texts import text_key
 from alft.answers.times import time_key
 
@@ -22,6 +25,14 @@ def renewed(key: str, kind: str) -> str:
 def is_unchanged(key: str) -> bool:
     """True of today's keys that were surely the same then: a number's, and an option's."""
     return bool(re.fullmatch(r"-?\d+(?:/\d+)?|[A-J]", key))
+
+
+def stored_target(value: Any, reader: AnswerReader) -> dict[str, float]:
+    """What a row of data keeps of a target, for `read_target` to finish.
+
+    A run resumes only if its rows are as they were, so texts that were once apart stay apart here.
+    """
+    return read_target(value, reader, *[old_text_key] * (reader.kind == "text")).as_written()
 
 
 def old_text_key(answer: str) -> str:

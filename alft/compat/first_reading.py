@@ -11,10 +11,10 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
+from alft.compat.first_labels import first_answer
 from alft.data.chats import Prompt
 from alft.data.examples import Example
 from alft.data.files import Row, format_of, plain_name, read_rows
-from alft.data.first_labels import first_answer
 from alft.data.layout import Layout
 from alft.data.reading import SheetReader, each
 from alft.data.table import Table
