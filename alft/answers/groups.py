@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Mapping
+from copy import copy
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -23,6 +24,10 @@ class Trace:
     """Which of its group's wordings it answers."""
     as_text: bool | None = None
     """Whether its answer could only be compared as text. None if it has none, or if all are."""
+    notes: dict[str, Any] = field(default_factory=dict)
+    """Whatever a game works out about it in `prepare`."""
+    rewards: dict[str, float] = field(default_factory=dict)
+    """In an evaluation, what each of the user's own rewards gives it."""
 
 
 @dataclass(frozen=True)
@@ -62,7 +67,13 @@ class Group:
 
     @property
     def counts(self) -> Counter[str]:
-        return Counter(trace.key for trace in self.traces if trace.key is not None)
+        """How many traces have each key. Looking up None, for no answer, gives 0."""
+        return Counter([trace.key for trace in self.traces if trace.key is not None])
+
+    def without(self, place: int) -> "Group":
+        rest = copy(self)
+        rest.traces = self.traces[:place] + self.traces[place + 1 :]
+        return rest
 
     @property
     def text_share(self) -> float | None:

@@ -2,7 +2,7 @@
 
 import json
 import zlib
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 from alft.answers.groups import Group
@@ -68,10 +68,6 @@ class CollapseGuard:
     def note_checkpoint(self, step: int) -> None:
         if self.collapsed_at is None and self._progress < 0.25 and self._variety_left > 0.75:
             self.healthy_checkpoint = step
-
-    def rekey(self, renewed: Callable[[str], str]) -> None:
-        for name, winners in self.recent.items():
-            self.recent[name] = list(dict.fromkeys(map(renewed, winners)))
 
     def report(self) -> str:
         kept = f"The last healthy checkpoint, checkpoint-{self.healthy_checkpoint}, is kept."

@@ -3,6 +3,7 @@
 import math
 from collections import Counter
 from collections.abc import Sequence
+from statistics import fmean
 
 import numpy as np
 from scipy.special import gammaln, xlogy
@@ -50,6 +51,10 @@ def group_metrics(group: Group) -> dict[str, float]:
         values = [getattr(trace, field) for trace in group.traces]
         if None not in values:
             metrics[name] = sum(values) / size
+    for name in set().union(*(trace.rewards for trace in group.traces)):
+        metrics[f"reward_{name}"] = fmean(
+            t.rewards[name] for t in group.traces if name in t.rewards
+        )
     if group.target is not None:
         shares = group.target.shares
         off_target = 1 - sum(counts[key] for key in shares) / size

@@ -1,32 +1,33 @@
-"""The one object that pays a game's traces and keeps its state."""
+"""The one object that computes a game's rewards and advantages, and keeps its state."""
 
-import math
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import asdict, dataclass
-from functools import partial
 from pathlib import Path
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from alft import storage
-from alft.advantages import Rules
-from alft.answers import AnswerReader, Group, Trace, old_keys
+from alft import plugins, storage
+from alft.answers import AnswerReader, Group, Trace
+from alft.compat import arguments, game_state
 from alft.data.paraphrases import COLUMN as PARAPHRASES
 from alft.data.paraphrases import read_paraphrases, wordings
-from alft.errors import InputError, require_choice
+from alft.errors import InputError
 from alft.estimators import get_estimator
 from alft.estimators.base import MAX_SAMPLES, HasTable, as_estimator
-from alft.estimators.baselines import Baseline, Labelled, PassAtK
 from alft.estimators.group_tables import RecordedTables, prepare_tables, warn_if_too_noisy
-from alft.referee import parts
+from alft.objective import Objective
+from alft.referee.built_in import GAMES
+from alft.referee.built_in_terms import TERMS
 from alft.referee.collapse import CollapseGuard
 from alft.referee.metrics import summarise
+from alft.referee.parts import Game, Part, Term
 from alft.referee.rounds import Round
-from alft.referee.running_target import RunningTarget
+from alft.referee.running_average import RunningAverage
 from alft.referee.spellings import SpellingWatch
 from alft.referee.voters import Voters
+from alft.rules import Rules
 
 STATE_VERSION = 2
 """Version 1 has the same layout, and the keys of the first release's reader."""
@@ -43,71 +44,68 @@ class Verdict:
     """What has gone wrong, at the step when collapse is first seen."""
 
 
+@arguments.with_keywords_of(Objective)
 class Referee:
-    """Takes groups of read answers, and gives rewards, advantages and metrics.
+    """Takes groups of completions, and gives their rewards, advantages and metrics.
 
     With several processes, give each one's referee all the groups. They then hold the same state.
 
     Args:
         estimator: From `get_estimator`, or any object with a method `table(samples)`.
-        game: "coherence", "diversity" or "target", with its own settings in `options`.
+        game: A built-in game's name, or a subclass of `Game`. Its own settings are `options`.
         mode: "unbiased", or "paper", in which the KL term is left to the caller's loss.
         reader: How answers are found and compared.
         kl_weight: λ. Above 0, each trace needs its `log_ratio`.
-        terms: Rewards to add, by name. Each has a weight, or a mapping of `weight` and its options.
-
-    The other arguments are those of `GameGRPOConfig`.
+        terms: Rewards to add, by name or class. Each has a weight, or a mapping of `weight` and
+            its options.
+        **settings: Any other field of `alft.objective.Objective`.
     """
 
     def __init__(
         self,
         estimator: HasTable | None = None,
-        game: str = "coherence",
+        game: str | type[Game] = "coherence",
         mode: str = "unbiased",
         *,
         reader: AnswerReader | None = None,
         options: Mapping[str, Any] | None = None,
-        reward_scale: float = 1.0,
         kl_weight: float = 0.0,
-        no_answer_reward: float | None = None,
-        scale_rewards: str | None = None,
-        terms: Mapping[str, Any] | None = None,
-        target_rate: float = 1.0,
-        target_max_prompts: int = 20_000,
-        label_column: str = "answer",
-        paraphrases: bool = False,
-        voters: str = "own",
-        refresh_voters: int | None = None,
+        terms: Mapping[Any, Any] | None = None,
+        **settings: Any,
     ) -> None:
+        named: dict[str, Any] = {"game_options": options, "beta": kl_weight, "reward_terms": terms}
+        named |= {"game": game, "mode": mode} | arguments.renamed(settings)
+        self.objective = objective = Objective(**named)
+        objective.check_objective()
+        self.kl_weight, self.paraphrases = objective.beta, objective.paraphrases
+        self.reader, self.label_column = reader or AnswerReader(), objective.label_column
         source = get_estimator() if estimator is None else as_estimator(estimator)
-        self.tables = None if isinstance(source, Baseline) else RecordedTables(source)
-        self.reader, self.label_column = reader or AnswerReader(), label_column
-        self.kl_weight, self.paraphrases = _weight("kl_weight", kl_weight), paraphrases
+        self.tables = RecordedTables(source) if source.has_table else None
+        self.voters = Voters(objective.refresh_voters) if objective.voters != "own" else None
 
-        require_choice("voters", voters, ("own", "reference"))
-        if refresh_voters is not None and voters == "own":
-            raise InputError(f"refresh_voters={refresh_voters} needs voters=reference.")
-        self.voters = Voters(refresh_voters) if voters == "reference" else None
-
-        kind = parts.find_game(game)
-        parts.require_options(kind, f"game={game}", options or {})
+        kind = find_game(game)
         self.rules = Rules(
             self.tables or source,
-            kind.counting,
+            kind.counting or "coherence",
             mode,
-            reward_scale,
-            no_answer_reward,
-            scale_rewards,
+            objective.reward_scale,
+            objective.no_answer_reward,
+            objective.scale_rewards,  # type: ignore[arg-type]
             voted=self.voters is not None,
         )
-        self.game = kind(self.rules, self.reader, **options or {})
-        built = {name: _term(name, setting) for name, setting in (terms or {}).items()}
-        self.terms = {name: pair for name, pair in built.items() if pair[0]}
+        self.game = self._build_game(kind)
+        self.terms: dict[str, tuple[float, Term]] = {}
+        for name, weight, own in objective.terms():
+            title = plugins.name_of(name)
+            term = plugins.build(f"The term {title}", find_term(name), own)
+            self.terms |= {title: (weight, term)} if weight else {}
         if "commonness" in self.terms and not self.game.answers_vary_by_prompt:
             raise InputError(
                 f"A commonness penalty would pull game={game} away from its own aim. Leave it at 0."
             )
-        self.running_target = RunningTarget(self.game, target_rate, target_max_prompts)
+        self.average = RunningAverage(
+            self.game, objective.average_rate, objective.average_max_prompts
+        )
         self.guard = CollapseGuard()
         self.spellings = None if self.reader.parsed_only else SpellingWatch()
         self.steps = 0
@@ -117,21 +115,22 @@ class Referee:
         self, group_size: int, held_out_size: int | None = None, warns: bool = True
     ) -> None:
         """Solve the tables now, so that any refusal comes before training."""
-        if isinstance(self.rules.estimator, Labelled):
-            self.rules.estimator.by_hits(group_size - 1)
-        if self.tables and self.voters:
+        if not self.tables:
+            ids = torch.zeros(1, group_size, dtype=torch.long)
+            self.rules.rewards(ids, ids == 0)
+        elif self.voters:
             self.rules.table(group_size)
             if warns:
                 warn_if_too_noisy(self.tables, group_size, self.rules.mode, voted=True)
-        elif self.tables:
-            others = held_out_size if _can_count(held_out_size or 0) else None
+        else:
+            others = held_out_size if (held_out_size or 0) <= MAX_SAMPLES else None
             prepare_tables(self.tables, self.rules.mode, group_size, others, warns)
             if warns:
                 self.game.check_table(group_size)
 
     @property
     def columns(self) -> dict[str, Callable[[Any], Any]]:
-        """The further columns that it reads, as `Game.columns` has them."""
+        """The further columns of the data that are read, as `Game.columns` has them."""
         return self.game.columns | ({PARAPHRASES: read_paraphrases} if self.paraphrases else {})
 
     def wordings(self, row: Mapping[str, Any]) -> list[Any]:
@@ -159,7 +158,9 @@ class Referee:
 
     def group(self, row: Mapping[str, Any], traces: Sequence[Trace | str]) -> Group:
         """The group of a row of data. A trace that is given as text is read as a finished one."""
-        read = [self.reader.trace(t) if isinstance(t, str) else t for t in traces]
+        texts = [trace for trace in traces if isinstance(trace, str)]
+        fresh = iter(self.reader.traces(texts, rows=[row] * len(texts)))
+        read = [next(fresh) if isinstance(trace, str) else trace for trace in traces]
         label = row.get(self.label_column)
         text = None if label is None else str(label)
         group = Group(row.get("prompt"), read, text, self.reader.label_key(label), row=row)
@@ -168,32 +169,36 @@ class Referee:
         self.game.prepare(group)
         return group
 
-    def rewards(self, groups: Sequence[Group], *, training: bool = True) -> Tensor:
-        """[groups, K], of the game and its terms. Unlike `judge`, this changes no state."""
-        round = Round(groups, training)
-        return self._rewards(round, self._bonus(round))
+    def rewards(self, groups: Sequence[Group] | Round, *, training: bool = True) -> Tensor:
+        """[groups, K], of the game and its terms. Unlike `judge`, this changes no state.
+
+        A `Round` keeps its rewards, so that `judge` does not compute them again.
+        """
+        round = groups if isinstance(groups, Round) else Round(groups, training)
+        bonus = self._bonus(round)
+        return self.game.paid(round) + bonus if self._can_pay(round) else 0 * bonus
 
     def judge(
         self,
-        groups: Sequence[Group],
+        groups: Sequence[Group] | Round,
         extra_rewards: Tensor | None = None,
         *,
         training: bool = True,
         step: int | None = None,
     ) -> Verdict:
-        """Pay a batch, note each trace's advantage on it, and in `training` remember the batch.
+        """Reward a batch, and set each trace's `advantage`. In `training`, update the state too.
 
         `extra_rewards` are [groups, K]. Each must depend on its own trace alone.
         """
-        round = Round(groups, training)
-        bonus = self._bonus(round)
-        rewards = self._rewards(round, bonus)
-        advantages = self._advantages(round, bonus + self._own_rewards(round, extra_rewards))
+        round = groups if isinstance(groups, Round) else Round(groups, training)
+        groups, rewards = round.groups, self.rewards(round)
+        extra = self._bonus(round) + self._own_rewards(round, extra_rewards)
+        advantages = self._advantages(round, extra)
         for group, row in zip(groups, advantages.tolist(), strict=True):
             for trace, advantage in zip(group.traces, row, strict=True):
                 trace.advantage = advantage
         verdict = Verdict(rewards, advantages, summarise(groups))
-        if training:
+        if round.training:
             self.steps = self.steps + 1 if step is None else step
             for part in self._parts.values():
                 part.observe(round)
@@ -202,13 +207,28 @@ class Referee:
             verdict.metrics |= self.guard.metrics
         return verdict
 
+    def note_own_rewards(self, groups: Sequence[Group]) -> None:
+        """Put what a user's own game and terms pay on each held-out trace, for the metrics."""
+        terms = [term for name, (_, term) in self.terms.items() if name not in TERMS]
+        if not groups or not (terms or self.game.has_own_rewards):
+            return
+        round = Round(groups, training=False)
+        paid = {type(term).__name__: term.checked(term.rewards(round), round) for term in terms}
+        if self.game.has_own_rewards and self._can_pay(round):
+            paid[type(self.game).__name__] = self.game.paid(round)
+        for name, rewards in paid.items():
+            traces = (trace for group in groups for trace in group.traces)
+            for trace, reward in zip(traces, rewards.flatten().tolist(), strict=True):
+                trace.rewards[name] = reward
+
     def save(self, folder: str | Path, step: int | None = None) -> None:
         """Write game_state.json and tables.json into a checkpoint, by default the latest step's."""
         self.guard.note_checkpoint(self.steps if step is None else step)
         state = {
             "steps": self.steps,
             "guard": asdict(self.guard),
-            "target": self.running_target.state(),
+            "kind": self.reader.kind,
+            "target": self.average.state(),
             "parts": {name: part.state() for name, part in self._parts.items()},
         }
         storage.write_json(Path(folder, "game_state.json"), state, STATE_VERSION)
@@ -217,28 +237,32 @@ class Referee:
 
     def load(self, folder: str | Path) -> None:
         state = storage.read_json(Path(folder, "game_state.json"), STATE_VERSION)
-        self.steps = state.get("steps", 0)
-        self.guard = CollapseGuard(**state["guard"])
-        self.running_target.restore(state["target"])
+        state = game_state.upgraded(state, self.reader)
+        self.steps, self.guard = state["steps"], CollapseGuard(**state["guard"])
+        self.average.restore(state["target"])
         for name, part in self._parts.items():
-            if (saved := state.get("parts", {}).get(name)) is not None:
+            if (saved := state["parts"].get(name)) is not None:
                 part.restore(saved)
-        if state["format_version"] == 1:
-            self._renew_keys()
         if self.tables:
             self.tables.load(Path(folder, "tables.json"))
 
-    def _renew_keys(self) -> None:
-        if self.reader.kind == "exact" and self.reader.function:  # These are the user's own.
-            return
-        renewed = partial(old_keys.renewed, kind=self.reader.kind)
-        self.guard.rekey(renewed)
-        self.running_target.note_old_keys()
-        for part in self._parts.values():
-            part.rekey(renewed)
+    running_target = property(lambda self: self.average, doc="The second release's `average`.")
+
+    def _build_game(self, kind: type[Game]) -> Game:
+        title, options = f"game={plugins.name_of(self.objective.game)}", self.objective.game_options
+        game: Game = plugins.build(title, kind, options or {}, rules=self.rules, reader=self.reader)
+        game.rules, game.reader = self.rules, self.reader
+        if game.counting is None and not game.has_own_rewards:
+            raise InputError(f"{title} must define a method rewards(self, round).")
+        if game.counting is None and not self.tables:
+            name = self.rules.estimator.name
+            raise InputError(
+                f"{title} has rewards of its own, so estimator={name} would be unused."
+            )
+        return game
 
     @property
-    def _parts(self) -> dict[str, parts.Part]:
+    def _parts(self) -> dict[str, Part]:
         terms = {f"terms.{name}": term for name, (_, term) in self.terms.items()}
         others = {"voters": self.voters, "spellings": self.spellings}
         return {"game": self.game, **terms, **{name: p for name, p in others.items() if p}}
@@ -252,15 +276,14 @@ class Referee:
                     "referee.voters.record before making the group."
                 )
             return round.training
-        least = self.rules.estimator.k if isinstance(self.rules.estimator, PassAtK) else 0
-        return round.training or (_can_count(round.size) and round.size >= least)
+        least = self.rules.estimator.least_group_size
+        return round.training or least <= round.size <= MAX_SAMPLES
 
     def _bonus(self, round: Round) -> Tensor:
-        weighted = (weight * term.rewards(round) for weight, term in self.terms.values())
-        return sum(weighted, torch.zeros(round.ids.shape))
-
-    def _rewards(self, round: Round, bonus: Tensor) -> Tensor:
-        return self.game.rewards(round) + bonus if self._can_pay(round) else 0 * bonus
+        if round.bonus is None:
+            paid = (w * term.checked(term.rewards(round), round) for w, term in self.terms.values())
+            round.bonus = sum(paid, torch.zeros(round.ids.shape))
+        return round.bonus
 
     def _own_rewards(self, round: Round, given: Tensor | None) -> Tensor:
         if given is not None and given.shape != round.ids.shape:
@@ -275,23 +298,14 @@ class Referee:
             extra = extra - self.kl_weight * round.each(lambda _, trace: trace.log_ratio)
         if not self._can_pay(round):
             return torch.zeros_like(extra)
-        if self.running_target.rate < 1 and round.training:
-            return self.running_target.advantages(round, extra)
+        if self.average.rate < 1 and round.training:
+            return self.average.advantages(round, extra)
         return self.game.advantages(round, extra)
 
 
-def _can_count(size: int) -> bool:
-    return 2 <= size <= MAX_SAMPLES
+def find_game(name: Any) -> type[Game]:
+    return plugins.find("game", arguments.added_to_package("games", name), GAMES, Game)
 
 
-def _term(name: str, setting: Any) -> tuple[float, parts.Term]:
-    options = dict(setting) if isinstance(setting, Mapping) else {"weight": setting}
-    kind, weight = parts.find_term(name), options.pop("weight", None)
-    parts.require_options(kind, f"The term {name}", options)
-    return _weight(f"The weight of {name}", weight), kind(**options)
-
-
-def _weight(name: str, value: Any) -> float:
-    if not isinstance(value, int | float) or not 0 <= value < math.inf:
-        raise InputError(f"{name} must be 0 or more; got {value!r}.")
-    return value
+def find_term(name: Any) -> type[Term]:
+    return plugins.find("term", arguments.added_to_package("terms", name), TERMS, Term)

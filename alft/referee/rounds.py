@@ -12,19 +12,43 @@ from torch import Tensor
 from alft.answers.groups import Group, Trace
 from alft.answers.reader import number_keys
 from alft.errors import InputError
+from alft.rules import Answers
 
 
 @dataclass
 class Round:
+    """One batch of groups, as a game or a reward term sees it.
+
+    Attributes:
+        size: The number of completions in each group.
+        group_size: K. It is `size` + 1 where a completion has been left out for its baseline.
+    """
+
     groups: Sequence[Group]
     training: bool = True
     """False for held-out prompts, which must leave no mark on any state."""
+    left_out: int = 0
+    paid: Tensor | None = None
+    """The game's rewards, once they have been computed."""
+    bonus: Tensor | None = None
+    """The weighted sum of the terms' rewards, likewise."""
 
     def __post_init__(self) -> None:
         sizes = sorted({len(group.traces) for group in self.groups})
         if len(sizes) != 1 or not sizes[0]:
             raise InputError(f"Give one or more groups of one size; their sizes are {sizes}.")
-        self.size = sizes[0]
+        self.size, self.group_size = sizes[0], sizes[0] + self.left_out
+
+    def without(self, place: int) -> "Round":
+        """The same groups, each without the completion in this place."""
+        return Round([group.without(place) for group in self.groups], self.training, left_out=1)
+
+    @cached_property
+    def answers(self) -> Answers:
+        shares = None
+        if all(group.target for group in self.groups):
+            shares = self.each(lambda g, t: g.target.shares.get(t.key, 0), torch.float64)  # type: ignore[union-attr, arg-type]
+        return Answers(self.ids, self.correct, shares, self.votes, self.left_out)
 
     @cached_property
     def ids(self) -> Tensor:
@@ -39,14 +63,14 @@ class Round:
     @cached_property
     def votes(self) -> Tensor | None:
         """[groups, K]: how many voters give each answer. None unless every group has K voters."""
-        if any(group.votes is None or group.votes.total() != self.size for group in self.groups):
+        if any(g.votes is None or g.votes.total() != self.group_size for g in self.groups):
             return None
         return self.each(lambda g, t: g.votes[t.key] if g.votes and t.key else 0, torch.long)
 
     def each(
         self, value: Callable[[Group, Trace], object], dtype: torch.dtype = torch.float32
     ) -> Tensor:
-        """[groups, K]: a function of each trace and its group."""
+        """[groups, size]: a function of each group and each of its completions."""
         return torch.tensor([[value(g, t) for t in g.traces] for g in self.groups], dtype=dtype)
 
 

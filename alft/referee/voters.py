@@ -1,24 +1,21 @@
 """The votes of a reference policy, which are kept for as long as that policy is."""
 
 from collections import Counter
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 from alft.answers.groups import ABSTAINS, Trace
-from alft.errors import InputError
 from alft.referee.parts import Part
 from alft.referee.rounds import digest
 
 
 class Voters(Part):
-    """Each prompt's votes, by its wordings. The voters are the policy as it was when `term` began.
+    """Each prompt's votes. The voters are the policy as it was at their latest refresh.
 
     A model that votes on its own samples feeds on its errors. Votes that hold still cannot drift.
     """
 
     def __init__(self, refresh_steps: int | None = None) -> None:
-        if refresh_steps is not None and (type(refresh_steps) is not int or refresh_steps < 1):
-            raise InputError(f"refresh_voters must be 1 or more steps; got {refresh_steps!r}.")
         self.refresh_steps, self.term = refresh_steps, 0
         self._votes: dict[str, Counter[str]] = {}
         self._misread: set[str] = set()
@@ -51,11 +48,3 @@ class Voters(Part):
         self.term = state["term"]
         self._votes = {name: Counter(votes) for name, votes in state["votes"].items()}
         self._misread = set(state.get("misread", ()))
-
-    def rekey(self, renewed: Callable[[str], str]) -> None:
-        """A vote for 2 may have been for 2 hours 15 minutes, and votes can stand for a whole run.
-        So these serve only until their voters have been asked again.
-        """
-        self._misread = set(self._votes)
-        for name, votes in self._votes.items():
-            self._votes[name] = Counter(key and renewed(key) for key in votes.elements())

@@ -6,7 +6,7 @@ import pytest
 from alft.answers.groups import Group, Trace
 from alft.referee.collapse import CollapseGuard
 from alft.referee.rounds import Round
-from alft.referee.terms.commonness import Commonness
+from alft.referee.built_in_terms import Commonness
 
 
 def group(prompt, keys):

@@ -1,27 +1,53 @@
-"""Pay for answers that are rarer than the user wants: minimise β·D_Φ(ν‖q) + λ·KL(π‖π₀)."""
+"""The built-in games. alft/rules.py has their rewards."""
 
 import json
 from collections.abc import Callable, Mapping
 from functools import lru_cache
 from typing import Any
 
-import torch
-from torch import Tensor
-
-from alft.advantages import Rules
 from alft.answers import AnswerReader, Group
-from alft.answers.targets import read_target, stored_target
+from alft.answers.targets import read_target
+from alft.compat.keys import stored_target
 from alft.errors import InputError, warn
+from alft.estimators import LogLink
 from alft.estimators.curves import is_increasing
-from alft.estimators.group_tables import reward_table
 from alft.referee.parts import Game
-from alft.referee.rounds import Round
+from alft.rules import Rules
 
 COLUMN = "distribution"
 
 
+class Coherence(Game):
+    """Pays for agreement: maximises β·Φ(ν) − λ·KL(π‖π₀)."""
+
+    counting = "coherence"
+
+    def remark(self, kl_weight: float) -> str | None:
+        estimator, scale = self.rules.estimator, self.rules.reward_scale
+        is_log_game = isinstance(estimator.link, LogLink) and estimator.has_table
+        if (
+            is_log_game
+            and not (self.rules.voted or self.has_own_rewards)
+            and 0 < scale >= kl_weight
+        ):
+            return (
+                f"With KL weight {kl_weight:g} ≤ reward scale {scale:g}, this game's optimum is "
+                "one answer for each prompt. Falling entropy is the aim here, not a fault."
+            )
+        return None
+
+
+class Diversity(Game):
+    """Pays for rare answers: maximises −β·Φ(ν) − λ·KL(π‖π₀)."""
+
+    counting = "diversity"
+
+
 class TargetGame(Game):
-    """`distribution` is one target for all prompts. Without it, each row has its own."""
+    """Pays for answers that are rarer than the user wants: minimises β·D_Φ(ν‖q) + λ·KL(π‖π₀).
+
+    `distribution` is one target q for all prompts. Without it, each row has its own.
+    """
 
     counting = "target"
     answers_vary_by_prompt = False
@@ -40,7 +66,7 @@ class TargetGame(Game):
 
     def check_table(self, group_size: int) -> None:
         estimator = self.rules.estimator
-        if not is_increasing(reward_table(estimator, group_size, self.rules.mode)):
+        if not is_increasing(self.rules.table(group_size)):
             warn(
                 f"The expectation of the {estimator.name} table for K={group_size} does not rise "
                 "with an answer's share all the way, so training may settle away from the target. "
@@ -50,15 +76,6 @@ class TargetGame(Game):
     def prepare(self, group: Group) -> None:
         text = self._as_text(group.row.get(COLUMN))
         group.target = self.common if text is None else self._from_text(text)
-
-    def rewards(self, round: Round) -> Tensor:
-        return self.rules.rewards(round.ids, shares=_shares(round))
-
-    def pay(self, round: Round, estimates: Tensor) -> Tensor:
-        return self.rules.pay(estimates, round.ids, _shares(round))
-
-    def advantages(self, round: Round, extra_rewards: Tensor) -> Tensor:
-        return self.rules.advantages(round.ids, None, extra_rewards, _shares(round))
 
     def remark(self, kl_weight: float) -> str | None:
         if not kl_weight:
@@ -83,7 +100,4 @@ class TargetGame(Game):
         return None
 
 
-def _shares(round: Round) -> Tensor:
-    if any(group.target is None for group in round.groups):
-        raise InputError("game=target needs each group's target. Make them with referee.group.")
-    return round.each(lambda g, t: g.target and g.target.shares.get(t.key or "", 0), torch.float64)
+GAMES = {"coherence": Coherence, "diversity": Diversity, "target": TargetGame}

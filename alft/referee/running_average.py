@@ -1,4 +1,4 @@
-"""The appendix's sequential target: a running estimate of h(ν) for each prompt."""
+"""A running average of h(ν) for each prompt, the "sequential target" of the paper's appendix."""
 
 from collections import Counter, OrderedDict
 from dataclasses import asdict, dataclass, field
@@ -7,14 +7,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from alft.advantages import leave_one_out
 from alft.answers.groups import Group
-from alft.answers.old_keys import is_unchanged
+from alft.compat.keys import is_unchanged
 from alft.errors import InputError
-from alft.estimators.baselines import Baseline
 from alft.estimators.group_tables import reward_table
 from alft.referee.parts import Game
 from alft.referee.rounds import Round, digest
+from alft.rules import leave_one_out
 
 MAX_ANSWERS = 64
 """Answers kept for each prompt. The rarest of any more are taken as never seen."""
@@ -29,7 +28,7 @@ class _Estimate:
     has_old_keys: bool = False
 
 
-class RunningTarget:
+class RunningAverage:
     """u ← u + η·(ĥ − u): stochastic ascent on the dual variables, with η = max(rate, 1/visits).
 
     A trace is rewarded with η times its usual reward and 1 − η times the u from before its group.
@@ -40,19 +39,14 @@ class RunningTarget:
     def __init__(self, game: Game, rate: float, max_prompts: int) -> None:
         self.game, self.rules, self.rate, self.max_prompts = game, game.rules, rate, max_prompts
         self.estimates: OrderedDict[str, _Estimate] = OrderedDict()
-        if not 0 < rate <= 1:
-            raise InputError(f"target_rate must be above 0 and at most 1; got {rate}.")
-        if rate < 1 and isinstance(self.rules.estimator, Baseline):
-            name = self.rules.estimator.name
-            raise InputError(f"A target_rate below 1 needs a table, which {name} has not.")
-        if rate < 1 and self.rules.voted:
-            raise InputError(
-                "A target_rate below 1 averages a group's own counts. Voters have none."
-            )
-        if rate < 1 and (
-            self.rules.mode != "unbiased" or self.rules.scale_rewards not in (None, "none")
+        estimator = self.rules.estimator
+        for obstacle, holds in (
+            (f"a table, which {estimator.name} has not", not estimator.has_table),
+            ("a group's own counts, and voters have none", self.rules.voted),
+            (f"a table, which {type(game).__name__} does not pay by", game.has_own_rewards),
         ):
-            raise InputError("A target_rate below 1 needs mode=unbiased and scale_rewards=none.")
+            if rate < 1 and holds:
+                raise InputError(f"An average_rate below 1 needs {obstacle}.")
 
     def advantages(self, round: Round, extra_rewards: Tensor) -> Tensor:
         """The advantages of a round's groups, which then join the estimates."""
@@ -66,7 +60,7 @@ class RunningTarget:
                 for estimate, group in zip(before, groups, strict=True)
             ]
         )
-        remembered = self.game.pay(round, remembered)
+        remembered = self.rules.rewards_of(round.answers, remembered)
         weight = extra_rewards.new_tensor([[self._weight(estimate)] for estimate in before])
         for group in groups:
             self._absorb(group)
@@ -81,11 +75,6 @@ class RunningTarget:
         self.estimates = OrderedDict(
             (prompt, _Estimate(**saved)) for prompt, saved in state.items()
         )
-
-    def note_old_keys(self) -> None:
-        """Only digests of the keys were saved, so they cannot be renewed."""
-        for estimate in self.estimates.values():
-            estimate.has_old_keys = True
 
     def _forget_if_outdated(self, group: Group) -> None:
         """A common answer under a new key would be paid as one never seen. Starting the prompt

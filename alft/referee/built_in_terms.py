@@ -1,8 +1,7 @@
-"""Penalise an answer that other prompts give too."""
+"""The built-in reward terms, which can be added to any game."""
 
 import math
 from collections import Counter
-from collections.abc import Callable
 from typing import Any
 
 from torch import Tensor
@@ -14,6 +13,15 @@ from alft.referee.rounds import Round
 
 FORGOTTEN = 0.01
 """A count that has decayed below this is dropped, which keeps the memory small."""
+
+
+class Gold(Term):
+    """1 for the labelled answer."""
+
+    needs_labels = True
+
+    def rewards(self, round: Round) -> Tensor:
+        return round.correct.float()
 
 
 class Commonness(Term):
@@ -59,13 +67,11 @@ class Commonness(Term):
     def restore(self, state: dict[str, Any]) -> None:
         self.earlier, self.earlier_traces = state["counts"], state["traces"]
 
-    def rekey(self, renewed: Callable[[str], str]) -> None:
-        old, self.earlier = self.earlier, {}
-        for key, count in old.items():
-            self.earlier[renewed(key)] = self.earlier.get(renewed(key), 0) + count
-
 
 def _counts(group: Group) -> Counter[str]:
     if group.votes is None:
         return group.counts
     return Counter({key: count for key, count in group.votes.items() if key != ABSTAINS})
+
+
+TERMS = {"gold": Gold, "commonness": Commonness}

@@ -1,1 +1,0 @@
-"""`game=NAME` plays the one subclass of `Game` in NAME.py."""
