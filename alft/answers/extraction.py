@@ -4,8 +4,8 @@ import re
 
 from alft.answers import marks
 from alft.answers.kinds import KINDS, Kind
-from alft.answers.replies import without_thoughts
 from alft.answers.sentences import APPRAISAL
+from alft.answers.thoughts import without_thoughts
 
 RUN_ON = "\nQuestion:"
 """Where a base model has finished its answer and begun to invent the next question."""

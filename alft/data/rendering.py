@@ -9,7 +9,8 @@ from typing import Any
 
 from jinja2 import TemplateError
 
-from alft.data import chats, thoughts
+from alft.answers import thoughts
+from alft.data import chats
 from alft.data.chats import Chat, Prompt
 from alft.errors import InputError
 

@@ -5,8 +5,7 @@ from datasets import Dataset
 from trl.chat_template_utils import add_response_schema
 
 from alft import GameGRPOConfig
-from alft.answers import extract_answer
-from alft.data import thoughts
+from alft.answers import extract_answer, thoughts
 from tests import families, tiny
 
 ASKED = [{"role": "user", "content": "Use <think> tags. 3+4?"}]

@@ -1,0 +1,64 @@
+"""From a trace's tokens to its text and its answer."""
+
+import json
+from collections.abc import Callable, Collection, Mapping, Sequence
+from contextlib import suppress
+from functools import lru_cache
+from typing import Any
+
+from alft.answers import AnswerReader, Trace, thoughts
+from alft.data.rendering import Renderer
+
+
+class Replies:
+    """Plain decoding hides that a text is a thought in two ways: the opening mark may be the
+    prompt's last token, and marks may be special tokens. A thought that is cut off would then pass
+    for an answer.
+    """
+
+    def __init__(
+        self,
+        renderer: Renderer,
+        reader: AnswerReader,
+        end_tokens: Collection[int],
+        is_finished: Callable[[list[int]], bool],
+    ) -> None:
+        self.renderer, self.reader, self.is_finished = renderer, reader, is_finished
+        self.tokenizer = tokenizer = renderer.tokenizer
+        added = tokenizer.added_tokens_decoder
+        special = {*tokenizer.all_special_ids, *(n for n in added if added[n].special)}
+        numbers = {token.content: n for n, token in added.items()}
+        marks = {numbers[mark] for mark in thoughts.marks_among(numbers)}
+        kept = (marks & special) - set(end_tokens)
+        self._dropped = special - kept if kept else None
+        # For a family whose marks are not known here, its tokenizer may know them.
+        self._parses = not marks and bool(getattr(tokenizer, "response_template", None))
+        self._said = lru_cache(256)(lambda text: self.renderer.said_so_far(json.loads(text)))
+
+    def traces(
+        self,
+        prompts: Sequence[Any],
+        completions: Sequence[list[int]],
+        rows: Sequence[Mapping[str, Any]],
+        texts: Sequence[str] | None = None,
+    ) -> list[Trace]:
+        """`texts` are given where a completion has several turns, of which only one is read."""
+        texts = texts or list(map(self.text, prompts, completions))
+        traces = self.reader.traces(texts, list(map(self.is_finished, completions)), rows)
+        for trace, tokens in zip(traces, completions, strict=True):
+            trace.length = len(tokens)
+        return traces
+
+    def text(self, prompt: Any, tokens: list[int]) -> str:
+        if self._parses and not isinstance(prompt, str):
+            (prefix,) = self.renderer.tokens([prompt])
+            with suppress(ValueError, TypeError, AttributeError):  # As for a malformed tool call.
+                content = self.tokenizer.parse_response(tokens, prefix=prefix).get("content")
+                return str(content or "").removesuffix(self.tokenizer.eos_token)
+            return self._decoded(tokens)
+        return self._said(json.dumps(prompt, default=str)) + self._decoded(tokens)
+
+    def _decoded(self, tokens: list[int]) -> str:
+        if self._dropped is None:
+            return str(self.tokenizer.decode(tokens, skip_special_tokens=True))
+        return str(self.tokenizer.decode([n for n in tokens if n not in self._dropped]))
