@@ -32,11 +32,6 @@ def seeded(seed: str) -> Uniforms:
     yield from iter(random.Random(seed).random, None)
 
 
-def shared_uniforms(count: int) -> list[Uniforms]:
-    """The first two releases' way: traces take torch's numbers in turn, so the batch matters."""
-    return [iter(lambda: torch.rand(1, dtype=torch.float64).item(), None)] * count
-
-
 def draw(
     logits: Tensor, rows: Sequence[int], uniforms: Sequence[float | None], temperature: float
 ) -> list[tuple[int, float, float]]:

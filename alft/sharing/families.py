@@ -32,6 +32,13 @@ def obstacle(model: PreTrainedModel, longest: int | None) -> str | None:
     return None
 
 
+def adapter_obstacle(model: Any) -> str | None:
+    for adapter in getattr(model, "peft_config", {}).values():
+        if adapter.is_prompt_learning or getattr(adapter, "alora_invocation_tokens", None):
+            return "the adapter depends on its place in the prompt"
+    return None
+
+
 def _steady_lengths(config: Any) -> list[int]:
     """The lengths beyond which a position encoding is rescaled."""
     ropes = getattr(config, "rope_parameters", None) or {}
