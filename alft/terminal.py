@@ -6,7 +6,7 @@ import os
 import re
 import sys
 import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from typing import Any
 
 from rich import box
@@ -32,13 +32,18 @@ HEADLINE = {
 }
 
 
-def labels(metrics: Iterable[str], every_pass: bool = False) -> dict[str, str]:
+def labels(metrics: Collection[str], every_pass: bool = False) -> dict[str, str]:
     """`HEADLINE`, with pass@k after the accuracies: for the largest k, or for every k above 1."""
     found = (re.fullmatch(r"pass_at_(\d+)", name) for name in metrics)
     sizes = sorted({int(match[1]) for match in found if match} - {1})
     passes = [(f"pass_at_{k}", f"pass@{k}") for k in (sizes if every_pass else sizes[-1:])]
+    rewards = [(n, n.replace("reward_", "Reward: ", 1)) for n in metrics if _is_reward(n)]
     place, items = list(HEADLINE).index("answer_entropy"), list(HEADLINE.items())
-    return dict(items[:place] + passes + items[place:])
+    return dict(items[:place] + passes + items[place:] + rewards)
+
+
+def _is_reward(metric: str) -> bool:
+    return metric.startswith("reward_") and not metric.endswith(("_low", "_high"))
 
 
 def print_table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:

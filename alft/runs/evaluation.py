@@ -1,4 +1,4 @@
-"""Sample a model's held-out prompts through the trainer, so that it is measured as in training."""
+"""`alft eval` of a model: sample its held-out prompts just as training does."""
 
 import json
 import os
@@ -8,45 +8,35 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from peft import PeftModel
-
 from alft.answers.groups import Group
+from alft.data.rendering import Renderer
+from alft.data.replies import Replies
 from alft.errors import InputError
-from alft.runs import assembly, models, processes
+from alft.evaluation.evaluator import Evaluator
+from alft.objective import term_settings
+from alft.plugins import is_users
+from alft.runs import assembly, models, plugins, processes
 from alft.runs.arguments import trainer_arguments
 from alft.runs.folder import RunFolder
 from alft.runs.precision import for_the_cpu
 from alft.runs.preflight import require_extras
-from alft.runs.settings import GameSettings, ModelSettings, Settings
-from alft.trainers.adapters import load_adapted
+from alft.runs.settings import ModelSettings, Settings
+from alft.trainers import hardware
+from alft.trainers.checks import check_lengths
 from alft.trainers.config import GameGRPOConfig
+from alft.trainers.loading import load_model, local_sampler
 
-_SAMPLING = ("temperature", "top_p", "top_k", "min_p", "repetition_penalty", "generation_kwargs")
 _PROTOCOL = (
-    *_SAMPLING,
-    "max_completion_length",
-    "stop_strings",
-    "chat_template_kwargs",
-    "paraphrases",
-    "seed",
-    "use_vllm",
-    "bf16",
+    *("temperature", "top_p", "top_k", "min_p", "repetition_penalty", "generation_kwargs"),
+    *("max_completion_length", "stop_strings", "chat_template_kwargs", "paraphrases"),
+    *("seed", "use_vllm", "bf16"),
 )
-_TRAINING_ONLY = (
-    "commonness_decay",
-    "commonness_weight",
-    "deepspeed",
-    "generation_batch_size",
-    "gradient_accumulation_steps",
-    "gradient_samples",
-    "mask_truncated_completions",
-    "per_device_train_batch_size",
-    "push_to_hub",
-    "refresh_voters",
-    "report_to",
-    "steps_per_generation",
-    "target_rate",
-    "voters",
+# The trainer's fields that begin so bear on an evaluation. The rest are for training alone.
+_OF_SAMPLING = (
+    *_PROTOCOL,
+    *("vllm_", "fp16", "tf32", "use_cpu", "use_kernels", "use_liger", "model_init_kwargs", "fsdp"),
+    *("cache_implementation", "share_prompts", "max_sampling_batch", "per_device_eval_batch_size"),
+    *("disable_tqdm", "ddp_", "ds3_", "shuffle_dataset", "data_seed"),
 )
 
 
@@ -60,13 +50,13 @@ def evaluate(
     """The sampled groups and the protocol. `weights` is a folder that `run` has saved."""
     stored, record = run.read_config() if run else (None, {})
     # With its own settings, a run of an older release gives the figures of its own summary.
-    shares_random_numbers = stored == settings.model_dump() and record.get("sampling", 1) == 1
+    is_old = stored == settings.model_dump() and record["sampling"] == 1
     _leave_zero_1_and_2()
     assembly.hide_library_progress()
     require_extras(settings)
     name = str(weights or settings.model.name)
     model, adapter = _model_and_adapter(settings.model, weights)
-    asked = _without_rewards(settings, model)
+    asked = _for_sampling(settings, model)
     settings = for_the_cpu(asked, run)
     if run is None and settings is not asked and not adapter:
         model.dtype = "bfloat16"  # Nothing is trained, so no float32 copy is needed.
@@ -77,16 +67,11 @@ def evaluate(
         prompts = assembly.load_prompts(settings, tokenizer, training=trained_on_data)
         if prompts.held_out is None:
             raise InputError("There are no held-out prompts. Check eval.prompts and the data.")
-        # TRL wants a step's worth of training data, though nothing is trained.
-        stand_in = prompts.held_out.select([0] * settings.prompts_per_step)
-        parts = assembly.Parts(args, tokenizer, replace(prompts, train=stand_in))
-        adapted = adapter and _load_adapted(model, adapter, args)
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "The trained weights are")  # Nothing is trained.
-            trainer = assembly.build_trainer(settings, parts, adapted)
-        trainer.journal_folder = journal_folder
-        trainer._sampler.shares_random_numbers = shares_random_numbers
-        groups = trainer.sample_held_out()
+        parts = assembly.Parts(args, tokenizer, prompts)
+        if is_old or args.use_vllm or args.fsdp or hardware.launched_sharding():
+            groups = _through_trl(settings, parts, adapter, is_old)
+        else:
+            groups = _directly(settings, parts, adapter, journal_folder)
     processes.part()
     return groups, {
         "model": name,
@@ -98,6 +83,65 @@ def evaluate(
         "first_prompt": groups[0].prompt,
         "versions": assembly.versions(),
     }
+
+
+def _directly(
+    settings: Settings, parts: assembly.Parts, adapter: str | None, journal_folder: Path | None
+) -> list[Group]:
+    args, rows = parts.args, list(parts.prompts.held_out or ())
+    reader, rewards = (
+        plugins.build_reader(settings.answers),
+        plugins.build_rewards(settings.rewards),
+    )
+    referee = args.referee(plugins.build_estimator(settings.estimator), reader)
+    referee.check_rows(rows, "held-out")
+    renderer = Renderer(parts.tokenizer, args.chat_template_kwargs)
+    lengths = [renderer.longest(referee.wordings(row)) for row in rows]
+    limit = args.max_completion_length
+    check_lengths("held-out", lengths, limit, models.context_length(settings.model))
+
+    model, is_chat = _load(settings.model, adapter, args), not isinstance(rows[0]["prompt"], str)
+    sampler = local_sampler(model, parts.tokenizer, args, is_chat, max(lengths) + limit)
+    replies = Replies(renderer, reader, sampler.stop.end_tokens, sampler.stop.is_finished)
+    quiet = bool(settings.trainer.get("disable_tqdm"))
+    size = settings.eval.samples
+    groups = Evaluator(sampler, replies, referee, rows, size, args.seed, journal_folder, quiet).run(
+        rewards
+    )
+    referee.note_own_rewards(groups)
+    return groups
+
+
+def _through_trl(
+    settings: Settings, parts: assembly.Parts, adapter: str | None, is_old: bool
+) -> list[Group]:
+    """Only a trainer can start vLLM or shard a model, and it wants a step's worth of data."""
+    assert parts.prompts.held_out is not None
+    stand_in = parts.prompts.held_out.select([0] * settings.prompts_per_step)
+    parts = replace(parts, prompts=replace(parts.prompts, train=stand_in))
+    adapted = adapter and _load(settings.model, adapter, parts.args)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "The trained weights are")  # Nothing is trained.
+        trainer = assembly.build_trainer(settings, parts, adapted)
+    trainer._sampler.shares_random_numbers = is_old
+    return trainer.sample_held_out()
+
+
+def _for_sampling(settings: Settings, model: ModelSettings) -> Settings:
+    """No table to solve, no reference to load, and no warning about a gradient."""
+    terms = {name: term for name, term in term_settings(settings.game.terms) if is_users(name)}
+    unused = {"kl_weight": 0, "gold_weight": 0, "average_rate": 1, "terms": terms}
+    is_own = is_users(settings.game.name)  # It may pay by the estimator's table.
+    changes = {
+        "model": model,
+        "mode": settings.mode if is_own else "paper",
+        "estimator": settings.estimator if is_own else {"name": "euclidean"},
+        "game": settings.game.model_copy(update=unused),
+        "K": 2,
+        "prompts_per_step": processes.count(),
+        "trainer": {k: v for k, v in settings.trainer.items() if k.startswith(_OF_SAMPLING)},
+    }
+    return settings.model_copy(update=changes)
 
 
 def _leave_zero_1_and_2() -> None:
@@ -121,28 +165,9 @@ def _model_and_adapter(
     return settings.model_copy(update=changes), base and str(Path(name).expanduser())
 
 
-def _without_rewards(settings: Settings, model: ModelSettings) -> Settings:
-    """No table to solve, no reference to load, and no warning about a gradient.
-
-    The game keeps its name and options, from which metrics such as the target's distance come.
-    """
-    options = settings.game.model_extra or {}
-    changes = {
-        "model": model,
-        "mode": "paper",
-        "estimator": {"name": "euclidean"},
-        "game": GameSettings(name=settings.game.name, kl_weight=0, **options),
-        "rewards": [],
-        "K": 2,
-        "prompts_per_step": processes.count(),
-        "trainer": {k: v for k, v in settings.trainer.items() if k not in _TRAINING_ONLY},
-    }
-    return settings.model_copy(update=changes)
-
-
-def _load_adapted(settings: ModelSettings, adapter: str, args: GameGRPOConfig) -> PeftModel:
+def _load(settings: ModelSettings, adapter: str | None, args: GameGRPOConfig) -> Any:
     options, args.model_init_kwargs = args.model_init_kwargs, None
     if quantisation := models.quantisation(settings, bool(args.bf16)):
-        options["quantization_config"] = quantisation
+        options |= {"quantization_config": quantisation}
     with models.loading(settings):
-        return load_adapted(models.source(settings), adapter, **options)
+        return load_model(models.source(settings), adapter, **options)
