@@ -9,7 +9,7 @@ from transformers import AutoConfig, AutoModelForCausalLM
 from trl.trainer.utils import create_model_from_path
 
 from alft.errors import InputError
-from alft.trainers.overriding import overridden
+from alft.overriding import overridden
 
 
 def load_adapted(base: str, adapter: str, **options: Any) -> PeftModel:

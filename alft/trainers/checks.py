@@ -33,6 +33,11 @@ def check_prompts(trainer: GRPOTrainer) -> int | None:
     """Gives the most tokens of a prompt and its trace, unless the data is a stream."""
     if trainer._is_vlm:
         raise InputError("alft trains on text. Pass the model's tokenizer as processing_class.")
+    if trainer.referee.voters:
+        if trainer.tools or trainer.rollout_func or trainer.environment_factories:
+            raise InputError("voters=reference cannot make rollouts with tools or a function.")
+        if getattr(getattr(trainer.accelerator.state, "fsdp_plugin", None), "fsdp_version", 2) < 2:
+            raise InputError("voters=reference cannot swap FSDP 1's weights. Set fsdp_version: 2.")
     if trainer.environment_factories:
         return None
     longest = 0

@@ -5,6 +5,7 @@ asks the referee for advantages; and hands those to TRL's loss. With
 mode="unbiased" its expected gradient is that of σβ·Φ(ν) − λ·KL(π‖π₀), over max_completion_length.
 """
 
+import math
 from collections.abc import Callable
 from contextlib import nullcontext
 from functools import partial
@@ -15,34 +16,39 @@ from typing import Any
 import torch
 from accelerate.utils import broadcast_object_list
 from torch import Tensor
-from transformers import PreTrainedModel
+from transformers import GenerationConfig, PreTrainedModel
 from trl import GRPOTrainer
 
-from alft.answers import AnswerReader, Group, Trace
+from alft.answers import AnswerReader, Group
+from alft.data.rendering import Renderer
+from alft.data.replies import Replies
 from alft.errors import InputError, notice, warn
 from alft.estimators.base import HasTable
+from alft.evaluation.evaluator import Evaluator
+from alft.overriding import overridden
 from alft.referee.metrics import summarise
 from alft.referee.referee import Referee, Verdict
+from alft.referee.rounds import Round
+from alft.sharing.sampler import LocalSampler, Tokens
+from alft.sharing.stopping import StopRule
 from alft.sharing.thinning import thin
 from alft.trainers.adapters import require_trainable
 from alft.trainers.checks import check_data, check_prompts
 from alft.trainers.config import GameGRPOConfig
+from alft.trainers.epochs import EpochSampler
 from alft.trainers.held_out import PresampledBatches
 from alft.trainers.loss import game_loss, micro_batches
-from alft.trainers.networks import WakeFSDP, prepare_networks, text_only, true_reference
-from alft.trainers.overriding import overridden
-from alft.trainers.prompts import EpochSampler
-from alft.trainers.replies import Replies
-from alft.trainers.sampler import Sampler, Tokens
+from alft.trainers.networks import WakeFSDP, is_sharded, prepare_networks, text_only, true_reference
+from alft.trainers.rows import StepRows
+from alft.trainers.sampler import Sampler
 from alft.trainers.saving import CheckpointWriter, without_tokens
 from alft.trainers.scorer import Batch, Scorer
 from alft.trainers.short_cuts import install_short_cuts
 from alft.trainers.stopping import StopOnCollapse, StopOnSignal, require_finite
-from alft.trainers.turns import Turn
 from alft.trainers.vllm.correction import GapWatch
 from alft.trainers.vllm.engine import own_engine
 from alft.trainers.voting import Poll
-from alft.trainers.weights import require_whole_model, whole_weights
+from alft.trainers.weights import own_shards, require_whole_model, whole_weights
 
 
 class GameGRPOTrainer(GRPOTrainer):
@@ -80,7 +86,7 @@ class GameGRPOTrainer(GRPOTrainer):
         processing_class: Any = None,
         *,
         estimator: HasTable | None = None,
-        extract_answer: Callable[[str], str | None] | AnswerReader | None = None,
+        extract_answer: Callable[..., Any] | AnswerReader | None = None,
         **others: Any,
     ) -> None:
         args = GameGRPOConfig() if args is None else args
@@ -104,7 +110,7 @@ class GameGRPOTrainer(GRPOTrainer):
             )
         if (classes := others.get("reward_processing_classes")) is not None:
             others["reward_processing_classes"] = [*_listed(classes), None]
-        self._game_column = len(functions)
+        self._has_reward_functions = bool(functions)
         with (
             overridden(args, reward_weights=[*weights, 1.0]),
             text_only(),
@@ -114,15 +120,25 @@ class GameGRPOTrainer(GRPOTrainer):
             data = train_dataset, eval_dataset, processing_class
             super().__init__(model, [*functions, game], args, *data, **others)
         prepare_networks(self)
-        self._replies = Replies(self)
-        longest = check_prompts(self)
+        stop = StopRule(args.stop_strings or [], self._tokenizer, self.eos_token_ids)
+        template = {"tools": self.tools or None, "chat_template": self.chat_template}
+        renderer = Renderer(self._tokenizer, template | self.chat_template_kwargs)
+        self._replies = Replies(renderer, self.reader, stop.end_tokens, stop.is_finished)
+        self._short_cuts = install_short_cuts(self, check_prompts(self))
 
-        self._short_cuts = install_short_cuts(self, longest)
-        self._sampler = Sampler(self, super()._generate_single_turn)
-        self._scorer = Scorer(self, super()._get_per_token_logps_and_entropies, self.shares_scoring)
-        voters = self.referee.voters
-        self._poll = Poll(self, voters, self._sampler, self._read) if voters else None
-        self._gap = GapWatch(self, self._scorer, self._log) if self.use_vllm else None
+        self._sampler = self._build_sampler(stop)
+        self._scorer = Scorer(
+            self.accelerator,
+            super()._get_per_token_logps_and_entropies,
+            self.shares_scoring,
+            args.per_device_train_batch_size,
+            is_sharded(self),
+            trusts_sampler=self.shares_sampling and self._sampler.local.is_full_precision,
+        )
+        voters, shards = self.referee.voters, partial(own_shards, self)
+        parts = self._sampler, self._replies, shards, is_sharded(self)
+        self._poll = Poll(voters, *parts) if voters else None
+        self._gap = GapWatch(args, self._scorer, self._log) if self.use_vllm else None
         saved = [part for part in (self._sampler, self._poll, self._gap) if part is not None]
         self._writer = CheckpointWriter(self, self.referee, saved)
         self._signals = StopOnSignal(self.accelerator)
@@ -134,42 +150,59 @@ class GameGRPOTrainer(GRPOTrainer):
         if self.is_fsdp_enabled and self.use_vllm and self.ref_model is None:
             self.add_callback(WakeFSDP())
 
+    def _build_sampler(self, stop: StopRule) -> Sampler:
+        config = GenerationConfig() if self.use_vllm else self.generation_config
+        dtype, most, size = self.args.sampling_limits
+        dtype = dtype if self.accelerator.native_amp else None  # DeepSpeed casts the weights.
+        model, whole = self.accelerator.unwrap_model(self.model), not is_sharded(self)
+        return Sampler(
+            self.args,
+            LocalSampler(model, config, stop, self.shares_sampling, dtype, most, size, whole),
+            super()._generate_single_turn,
+            lambda prompts: self._tokenize_prompts(prompts)[0],
+            self.vllm_generation if self.use_vllm else None,
+            # TRL sends vLLM the weights only when the step has changed.
+            partial(setattr, self, "_last_loaded_step", -1),
+        )
+
     # One step: sample, read, gather, judge, and hand over the advantages.
 
     def _prepare_inputs(self, generation_batch: Any) -> Batch:
         """Undo TRL's shuffle, so that a micro-batch holds whole groups."""
-        turn = Turn.of(generation_batch)
-        inputs = super()._prepare_inputs(turn)
+        rows = StepRows.of(generation_batch)
+        inputs = super()._prepare_inputs(rows)
         # Where micro-batches fall into different updates, the shuffle matters and stays.
         in_order = self.shares_scoring and self.model.training and self.args.one_update_per_batch
-        if turn.batch is None or not in_order:
+        if rows.batch is None or not in_order:
             return inputs
-        self._buffered_inputs = micro_batches(turn.batch, self.args, self._short_cuts.idle_traces)
+        self._buffered_inputs = micro_batches(rows.batch, self.args, self._short_cuts.idle_traces)
         return self._buffered_inputs[self._step % self.args.steps_per_generation]
 
     def _generate_and_score_completions(self, inputs: list[Batch]) -> Batch:
-        turn = Turn.of(inputs)
-        turn.begin(self.referee, self._group_size, self.accelerator)
+        rows = StepRows.of(inputs)
+        rows.begin(self.referee, self._group_size, self.accelerator)
         if self._poll and self.model.training:
-            self._poll.take(list(map(self.referee.wordings, turn.leaders)))
-        with overridden(self, _presampled=turn.presampled):
-            batch = super()._generate_and_score_completions(turn)
+            wordings = list(map(self.referee.wordings, rows.leaders))
+            self._poll.take(wordings, rows.leaders, self.state.global_step)
+        with overridden(self, _presampled=rows.presampled):
+            batch = super()._generate_and_score_completions(rows)
         if self._gap and not (self.model.training or self.held_out_groups):
-            self._gap.probe(batch)
+            self._gap.probe(self.model, batch)
         if self.args.beta != 0:
-            traces = (trace for group in turn.groups for trace in group.traces)
-            for trace, log_ratio in zip(traces, self._scorer.log_ratios(batch), strict=True):
+            traces = (trace for group in rows.groups for trace in group.traces)
+            log_ratios = self._scorer.log_ratios(self.model, batch)
+            for trace, log_ratio in zip(traces, log_ratios, strict=True):
                 trace.log_ratio = log_ratio
         training, step = self.model.training, self.state.global_step + 1
-        verdict = self.referee.judge(turn.groups, turn.own_rewards, training=training, step=step)
-        self._record(turn.groups, verdict)
+        verdict = self.referee.judge(rows.round, rows.own_rewards, step=step)
+        self._record(rows.groups, verdict)
         advantages = verdict.advantages
         if training and (kept := self.args.gradient_samples):
             draw = self.args.seed, step, self._step % self.args.gradient_accumulation_steps
             advantages = thin(advantages, kept, seed=hash(draw))
-        own = advantages.view(-1, len(turn))[self.accelerator.process_index]
-        turn.batch = batch | {"advantages": own.to(batch["advantages"])}
-        return turn.batch
+        own = advantages.view(-1, len(rows))[self.accelerator.process_index]
+        rows.batch = batch | {"advantages": own.to(batch["advantages"])}
+        return rows.batch
 
     def _tokenize_prompts(self, prompts: list[Any]) -> Any:
         if self.environment_factories:  # Each prompt has its own environment's tools.
@@ -181,7 +214,7 @@ class GameGRPOTrainer(GRPOTrainer):
             return [tokens for _, tokens in self._presampled], None, None
         if not self.shares_sampling:
             return self._sampler.by_trl(prompt_ids, *others, **options)
-        samples = self._sampler.by_short_cut(prompt_ids, self.temperature)
+        samples = self._sampler.by_short_cut(prompt_ids)
         if self._short_cuts.idle_traces:  # The loss will see only some of the traces.
             sums = [sum(s.entropy for s in samples), sum(len(s.tokens) for s in samples)]
             entropy, tokens = self.accelerator.reduce(
@@ -195,13 +228,21 @@ class GameGRPOTrainer(GRPOTrainer):
     ) -> Tensor:
         """Every process's rewards, by function."""
         rewards = super()._calculate_rewards(inputs, prompts, completions, tokens)
-        turn, traces = Turn.of(inputs), list(map(self._read, prompts, tokens, completions))
-        turn.gather_groups(self.referee, traces, self._group_size)
+        rows, texts = StepRows.of(inputs), None
+        if (self.tools or self.environment_factories) and isinstance(completions[0], list):
+            texts = [turns[-1].get("content") or "" for turns in completions]
+        traces = self._replies.traces(prompts, tokens, rows, texts)
+        rows.gather_groups(self.referee, traces, self._group_size)
+        rows.round = Round(rows.groups, self.model.training)
+        if not self.model.training:
+            everyone = (trace for group in rows.groups for trace in group.traces)
+            for trace, own in zip(everyone, rewards[:, :-1].tolist(), strict=True):
+                named = zip(self.reward_func_names, own, strict=False)
+                trace.rewards = {name: value for name, value in named if not math.isnan(value)}
         # A None from a user's function counts as 0, and the game still rewards that trace.
         weighted = rewards * self.reward_weights.to(rewards.device)
-        turn.own_rewards = weighted.nansum(dim=1).view(-1, self._group_size)
-        paid = self.referee.rewards(turn.groups, training=self.model.training)
-        rewards[:, self._game_column] = paid.flatten().to(rewards)
+        rows.own_rewards = weighted.nansum(dim=1).view(-1, self._group_size)
+        rewards[:, -1] = self.referee.rewards(rows.round).flatten().to(rewards)
         return rewards
 
     def _get_per_token_logps_and_entropies(self, *arguments: Any, **options: Any) -> Any:
@@ -213,7 +254,7 @@ class GameGRPOTrainer(GRPOTrainer):
         plain = partial(super().compute_loss, model)
 
         def watched(batch: Batch) -> Tensor:
-            with self._gap.watching(batch) if self._gap else nullcontext():
+            with self._gap.watching(batch) if self._gap and self.model.training else nullcontext():
                 return plain(batch, *arguments, **options)
 
         return game_loss(self, watched, inputs, self._short_cuts.idle_traces)
@@ -221,13 +262,6 @@ class GameGRPOTrainer(GRPOTrainer):
     @property
     def _group_size(self) -> int:
         return int(self.num_generations if self.model.training else self.num_generations_eval)
-
-    def _read(self, prompt: Any, tokens: list[int], completion: Any = None) -> Trace:
-        if (self.tools or self.environment_factories) and isinstance(completion, list):
-            text = completion[-1].get("content") or ""  # The last of several turns.
-        else:
-            text = self._replies.text(prompt, tokens)
-        return self.reader.trace(text, self.is_finished(tokens), len(tokens))
 
     def _log(self, name: str, value: float) -> None:
         self._metrics["train" if self.model.training else "eval"][name].append(value)
@@ -264,36 +298,53 @@ class GameGRPOTrainer(GRPOTrainer):
     ) -> Any:
         """TRL's evaluation, with the answer metrics of each prompt counted once."""
         self.held_out_groups, dataset = [], dataloader.dataset
-        if self._can_presample(dataset):
-            scored = bool(self.evaluates_loss or self.args.beta or self._game_column)
-            dataloader = PresampledBatches(self, dataset, scored)
+        evaluator = self._evaluator(dataset)
+        if evaluator:
+            scored = bool(self.evaluates_loss or self.args.beta or self._has_reward_functions)
+            dataloader = PresampledBatches(evaluator, self.args.eval_batch_size, scored)
         with self._sampler.evaluating():
             output = super().evaluation_loop(
                 dataloader, *arguments, metric_key_prefix=metric_key_prefix, **options
             )
-            if isinstance(dataloader, PresampledBatches):
-                self.held_out_groups = dataloader.groups(self.held_out_groups)
-            else:
-                if hasattr(dataset, "__len__"):  # Processes pad the last batch with repeats.
-                    del self.held_out_groups[len(dataset) :]
-                groups = self.held_out_groups
+            groups = self.held_out_groups
+            if hasattr(dataset, "__len__"):  # Processes pad the last batch with repeats.
+                del groups[len(dataset) :]
+            if evaluator is None:
                 self._add_greedy([g for g in groups if g.label_key is not None or g.paraphrases])
+            elif groups:
+                evaluator.finish(groups)
+            else:
+                groups += evaluator.finish(evaluator.groups())
+                for group in groups:  # For its traces' advantages.
+                    self.referee.judge([group], training=False)
+            self.referee.note_own_rewards(groups)
         for name, value in summarise(self.held_out_groups, intervals=True).items():
             output.metrics[f"{metric_key_prefix}_{name}"] = value
         return output
 
-    def _can_presample(self, dataset: Any) -> bool:
-        """A subclass that samples in its own way must be asked for its samples."""
-        is_ours = all(
-            getattr(getattr(self, name), "__func__", None) is getattr(GameGRPOTrainer, name)
-            for name in ("_generate_single_turn", "greedy_completions")
+    def _evaluator(self, dataset: Any) -> Evaluator | None:
+        """None where only TRL's own loop can sample, a batch at a time."""
+        by_trl = self.use_vllm or self.use_transformers_continuous_batching or is_sharded(self)
+        by_user = (
+            self.tools
+            or self.rollout_func
+            or self.environment_factories
+            or any(
+                getattr(getattr(self, name), "__func__", None) is not getattr(GameGRPOTrainer, name)
+                for name in ("_generate_single_turn", "greedy_completions")
+            )
         )
-        is_new = not self._sampler.shares_random_numbers
-        return is_ours and is_new and self.shares_sampling and hasattr(dataset, "__len__")
+        is_stream = not hasattr(dataset, "__len__")
+        if by_trl or by_user or is_stream or self._sampler.shares_random_numbers:
+            return None
+        parts = self._sampler.local, self._replies, self.referee, list(dataset)
+        settings = self.num_generations_eval, self.args.seed, self.journal_folder
+        return Evaluator(*parts, *settings, quiet=self.args.disable_tqdm)
 
     def _add_greedy(self, groups: list[Group]) -> None:
         prompts = [wording for group in groups for wording in group.wordings]
-        traces = map(self._read, prompts, self.greedy_completions(prompts))
+        rows = [group.row for group in groups for _ in group.wordings]
+        traces = iter(self._replies.traces(prompts, self.greedy_completions(prompts), rows))
         for group in groups:
             group.greedy, *group.greedy_paraphrased = islice(traces, len(group.wordings))
 
@@ -312,6 +363,8 @@ class GameGRPOTrainer(GRPOTrainer):
         if resume_from_checkpoint:
             checkpoint = str(self._writer.find(resume_from_checkpoint))
             self._writer.load_state(Path(checkpoint))
+            for name in ("vllm_importance_sampling_mode", "vllm_importance_sampling_clip_max"):
+                setattr(self, name, getattr(self.args, name))  # The checkpoint may have its own.
         with self._signals.listening():
             return super().train(checkpoint, **options)
 
@@ -374,7 +427,7 @@ class GameGRPOTrainer(GRPOTrainer):
 
     def is_finished(self, tokens: list[int]) -> bool:
         """Whether a trace came to its own end, rather than to the length limit."""
-        return self._sampler.is_finished(tokens)
+        return self._sampler.local.stop.is_finished(tokens)
 
     stop_signal = property(
         lambda self: self._signals.obeyed,
@@ -382,10 +435,10 @@ class GameGRPOTrainer(GRPOTrainer):
     )
     shares_scoring = property(lambda self: self._short_cuts.scoring)
     shares_sampling = property(lambda self: self._short_cuts.sampling)
-    stop_rule = property(lambda self: self._sampler.stop_rule)
+    stop_rule = property(lambda self: self._sampler.local.stop)
     rules = property(lambda self: self.referee.rules)
     guard = property(lambda self: self.referee.guard)
-    target = property(lambda self: self.referee.running_target)
+    target = property(lambda self: self.referee.average)
 
 
 def game(completions: list[Any], **_: Any) -> list[float]:

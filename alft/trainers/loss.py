@@ -9,8 +9,8 @@ from torch import Tensor
 from trl import GRPOTrainer
 from trl.trainer.utils import split_tensor_dict
 
+from alft.overriding import overridden
 from alft.sharing.passes import plan_passes
-from alft.trainers.overriding import overridden
 from alft.trainers.scorer import Batch
 
 

@@ -12,7 +12,7 @@ from trl import GRPOTrainer
 from trl.trainer import grpo_trainer
 
 from alft.errors import InputError, warn
-from alft.trainers.overriding import overridden
+from alft.overriding import overridden
 
 _MOVE_THE_BASE = ("pissa", "olora", "corda", "astra", "loftq", "lora_ga")
 
@@ -78,23 +78,11 @@ def is_sharded(trainer: GRPOTrainer) -> bool:
     return bool(trainer.is_fsdp_enabled or trainer.is_deepspeed_enabled)
 
 
-def autocast_type(trainer: GRPOTrainer) -> torch.dtype | None:
-    kinds = {"bf16": torch.bfloat16, "fp16": torch.float16}
-    return (
-        kinds.get(trainer.accelerator.mixed_precision) if trainer.accelerator.native_amp else None
-    )
-
-
 def _expect_unused_weights(trainer: GRPOTrainer) -> None:
     """Text gives a vision tower no gradient, and DDP would wait for one."""
     trainer.args.ddp_find_unused_parameters = True
     if trainer.accelerator.ddp_handler is not None:
         trainer.accelerator.ddp_handler.find_unused_parameters = True
-
-
-def is_full_precision(trainer: GRPOTrainer) -> bool:
-    coarse = any(parameter.element_size() < 4 for parameter in trainer.model.parameters())
-    return trainer.accelerator.mixed_precision == "no" and not coarse
 
 
 class WakeFSDP(TrainerCallback):

@@ -15,9 +15,9 @@ from torch import Tensor
 from transformers.integrations.deepspeed import deepspeed_load_checkpoint
 from trl.trainer.utils import pad
 
+from alft.overriding import overridden
+from alft.sharing.sampler import Tokens
 from alft.trainers.game import GameGRPOTrainer
-from alft.trainers.overriding import overridden
-from alft.trainers.sampler import Tokens
 from alft.trainers.scorer import Batch
 from alft.trainers.weights import own_shards, shard_of
 
@@ -46,7 +46,7 @@ def draw(trainer: GameGRPOTrainer, prompt_ids: Tokens) -> Batch:
     sampler.forget_weights()
     candidates = None
     if trainer.shares_sampling:
-        samples = sampler.by_short_cut(prompt_ids, trainer.temperature)
+        samples = sampler.by_short_cut(prompt_ids)
         traces, log_probs = [s.tokens for s in samples], [s.log_probs for s in samples]
     elif trainer.use_vllm:
         traces, log_probs, candidates = sampler.by_trl(prompt_ids, None, {}, 1)

@@ -10,11 +10,11 @@ from transformers import TrainerCallback
 from trl import GRPOTrainer
 
 from alft.errors import InputError, TrainingFailed, notice
+from alft.overriding import overridden
 from alft.referee.referee import Referee
 from alft.trainers import checkpoints
 from alft.trainers.adapters import whole_adapters
 from alft.trainers.broadcasting import shared_outcome
-from alft.trainers.overriding import overridden
 
 
 class Saved(Protocol):
@@ -127,5 +127,5 @@ class CheckpointWriter(TrainerCallback):
 def without_tokens(args: Any) -> Iterator[None]:
     """The arguments are pickled beside the weights, which people then share."""
     public = {k: v for k, v in (args.model_init_kwargs or {}).items() if k != "token"}
-    with overridden(args, hub_token=None, model_init_kwargs=public or None):
+    with overridden(args, **args.by_name, hub_token=None, model_init_kwargs=public or None):
         yield

@@ -1,19 +1,19 @@
 """Log-probabilities of traces that have been sampled: by the short cut, or by TRL's own path."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
 import torch
+from accelerate import Accelerator
 from accelerate.utils import gather_object
 from torch import Tensor
-from trl import GRPOTrainer
 from trl.trainer import utils as trl_utils
 
+from alft.overriding import overridden
 from alft.sharing.passes import plan_passes
 from alft.sharing.scoring import PackedBatch
-from alft.trainers.networks import is_full_precision, is_sharded
-from alft.trainers.overriding import overridden
 
 Batch = dict[str, Any]
 
@@ -21,12 +21,18 @@ Batch = dict[str, Any]
 _CPU_HEAD = {"_CHUNKED_LOGPROB_CHUNK_SIZE": 1024}
 
 
+@dataclass
 class Scorer:
-    """`plain` is TRL's `_get_per_token_logps_and_entropies`."""
-
-    def __init__(self, trainer: GRPOTrainer, plain: Callable[..., Any], shared: bool) -> None:
-        self.trainer, self.plain, self.shared = trainer, plain, shared
-        self.accelerator = trainer.accelerator
+    accelerator: Accelerator
+    plain: Callable[..., Any]
+    """TRL's `_get_per_token_logps_and_entropies`."""
+    shared: bool
+    """Whether it takes the short cut."""
+    micro_batch: int
+    is_sharded: bool
+    trusts_sampler: bool
+    """Whether the sampler's log-probabilities are the policy's. In 16 bits they are scored again,
+    as the reference's are, so that the rounding cancels. Another engine's are not the policy's."""
 
     def score(
         self,
@@ -40,8 +46,7 @@ class Scorer:
         """Takes and gives what `plain` does."""
         ids, mask, width = input_ids, attention_mask, logits_to_keep
         # Evaluation samples many traces at once, but the micro-batch still bounds each pass.
-        limit = self.trainer.args.per_device_train_batch_size
-        size = min(batch_size or limit, limit)
+        size = min(batch_size or self.micro_batch, self.micro_batch)
         if not self.shared:
             return self.plain(partial(_with_positions, model), ids, mask, width, size, **options)
         passes = [slice(None)]  # A training batch has been sized already.
@@ -49,7 +54,7 @@ class Scorer:
             # Processes may need different numbers of passes, so these must not go through DDP.
             model = self.accelerator.unwrap_model(model)
             passes = plan_passes(ids, mask, width, size)
-            if is_sharded(self.trainer):  # A pass gathers weights, so all must make as many.
+            if self.is_sharded:  # A pass gathers weights, so all must make as many.
                 for _ in range(max(gather_object([len(passes)])) - len(passes)):
                     self._packed(model, ids[:1], torch.zeros_like(mask[:1]), width)
         chunks = [self._packed(model, ids[rows], mask[rows], width) for rows in passes]
@@ -65,26 +70,24 @@ class Scorer:
             sampling_mask=batch.get("sampling_mask"),
         )[0]
 
-    def log_ratios(self, batch: Batch) -> list[float]:
+    def log_ratios(self, model: Any, batch: Batch) -> list[float]:
         """log π(y) − log π₀(y) of every process's whole traces."""
         mask = batch["completion_mask"] * batch.get("tool_mask", 1)
-        gaps = self._policy_log_probs(batch) - batch["ref_per_token_logps"]
+        gaps = self._policy_log_probs(model, batch) - batch["ref_per_token_logps"]
         return self.accelerator.gather(torch.where(mask.bool(), gaps, 0).sum(dim=1)).tolist()
 
-    def _policy_log_probs(self, batch: Batch) -> Tensor:
-        # In 16 bits the sampler's are scored again as the reference's are, so that the rounding
-        # cancels. Another engine's are not the policy's.
+    def _policy_log_probs(self, model: Any, batch: Batch) -> Tensor:
         sampled = batch.get("sampling_per_token_logps")
-        if sampled is not None and self.trainer.shares_sampling and is_full_precision(self.trainer):
+        if sampled is not None and self.trusts_sampler:
             return sampled
         if "old_per_token_logps" in batch:
             return batch["old_per_token_logps"]
         with torch.no_grad():
-            return self.of_batch(self.trainer.model, batch)
+            return self.of_batch(model, batch)
 
     def _packed(self, model: Any, ids: Tensor, mask: Tensor, width: int) -> tuple[Tensor, Tensor]:
         if not mask[:, -width:].any():
-            is_alone = self.accelerator.num_processes == 1 and not is_sharded(self.trainer)
+            is_alone = self.accelerator.num_processes == 1 and not self.is_sharded
             if is_alone and any(weight.grad is not None for weight in model.parameters()):
                 zeros = torch.zeros(len(ids), width, device=ids.device, requires_grad=True)
                 return zeros, zeros.detach()

@@ -25,6 +25,7 @@ def install_short_cuts(trainer: GRPOTrainer, longest: int | None) -> ShortCuts:
     if not args.share_prompts:
         return ShortCuts()
     to_both = families.obstacle(trainer.language_model, longest) or _obstacle_to_both(trainer)
+    to_both = to_both or families.adapter_obstacle(trainer.model)
     to_scoring = to_both or _obstacle_to_scoring(trainer)
     to_sampling = to_both or _obstacle_to_sampling(trainer)
     obstacles = {"sampling": to_sampling, "scoring": to_scoring}
@@ -47,10 +48,6 @@ def install_short_cuts(trainer: GRPOTrainer, longest: int | None) -> ShortCuts:
 
 
 def _obstacle_to_both(trainer: GRPOTrainer) -> str | None:
-    prompt_learning = any(
-        c.is_prompt_learning or getattr(c, "alora_invocation_tokens", None)
-        for c in getattr(trainer.model, "peft_config", {}).values()
-    )
     kind = trainer.accelerator.distributed_type.value
     reasons = {
         f"the run is distributed by {kind}": kind not in _CHECKED,
@@ -61,7 +58,6 @@ def _obstacle_to_both(trainer: GRPOTrainer) -> str | None:
         "the model is compiled": trainer.args.torch_compile,
         "dropout or NEFTune is on": not trainer.args.disable_dropout
         or trainer.args.neftune_noise_alpha,
-        "the adapter depends on its place in the prompt": prompt_learning,
         "rollouts are made by tools or a function": trainer.tools or trainer.rollout_func,
     }
     return next((reason for reason, holds in reasons.items() if holds), None)

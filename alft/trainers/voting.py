@@ -1,7 +1,7 @@
-"""Sample the reference voters: the policy with the weights that it had when their term began."""
+"""Sample the reference voters: the policy with the weights that it had at their latest refresh."""
 
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from itertools import islice
 from pathlib import Path
 from typing import Any
@@ -10,15 +10,12 @@ import torch
 from safetensors import safe_open
 from safetensors.torch import save_file
 from torch import Tensor
-from trl import GRPOTrainer
 
 from alft import storage
-from alft.answers import Trace
+from alft.data.replies import Replies
 from alft.errors import InputError
 from alft.referee.voters import Voters
-from alft.trainers.networks import is_sharded
 from alft.trainers.sampler import Sampler
-from alft.trainers.weights import own_shards
 
 FORMAT_VERSION = 1
 FILE = "voters/weights.safetensors"
@@ -34,36 +31,36 @@ class Poll:
 
     def __init__(
         self,
-        trainer: GRPOTrainer,
         voters: Voters,
         sampler: Sampler,
-        read: Callable[[Any, list[int]], Trace],
+        replies: Replies,
+        shards: Callable[[], AbstractContextManager[dict[str, Tensor]]],
+        is_sharded: bool,
     ) -> None:
-        if trainer.tools or trainer.rollout_func or trainer.environment_factories:
-            raise InputError("voters=reference cannot make rollouts with tools or a function.")
-        if getattr(getattr(trainer.accelerator.state, "fsdp_plugin", None), "fsdp_version", 2) < 2:
-            raise InputError("voters=reference cannot swap FSDP 1's weights. Set fsdp_version: 2.")
-        self.trainer, self.voters, self.sampler, self.read = trainer, voters, sampler, read
-        self.weights: dict[str, Tensor] = {}
-        rank = trainer.accelerator.process_index
-        self.file = f"voters/shard-{rank}.safetensors" if is_sharded(trainer) else FILE
+        self.voters, self.sampler, self.replies, self.shards = voters, sampler, replies, shards
+        self.args, self.weights = sampler.args, dict[str, Tensor]()
+        self.file = f"voters/shard-{self.args.process_index}.safetensors" if is_sharded else FILE
 
-    def take(self, prompts: list[list[Any]]) -> None:
-        """Get votes for the prompts that have none. Every process passes all their wordings."""
-        if self.voters.turn_over(self.trainer.state.global_step) or not self.weights:
-            with own_shards(self.trainer) as shards:
+    def take(self, prompts: list[list[Any]], rows: list[Any], steps: int) -> None:
+        """Get votes for the prompts that have none. Every process passes all their wordings, and
+        their rows of the data.
+        """
+        if self.voters.turn_over(steps) or not self.weights:
+            with self.shards() as shards:
                 self.weights = {name: w.to("cpu", copy=True) for name, w in shards.items()}
         if not (lacking := self.voters.lacking(prompts)):
             return
-        size = self.trainer.num_generations
+        size = self.args.num_generations
         drawn = [own[n] for own in lacking for n in torch.randint(len(own), (size,)).tolist()]
         with self._in_place_of_the_policy():
-            traces = map(self.read, drawn, self.sampler.sampled(drawn))
+            completions = self.sampler.sampled(drawn)
+        rows = [rows[prompts.index(wordings)] for wordings in lacking for _ in range(size)]
+        traces = iter(self.replies.traces(drawn, completions, rows))
         for wordings in lacking:
             self.voters.record(wordings, list(islice(traces, size)))
 
     def save(self, checkpoint: Path) -> None:
-        if self.file != FILE or self.trainer.accelerator.is_main_process:
+        if self.file != FILE or self.args.process_index == 0:
             (checkpoint / self.file).parent.mkdir(parents=True, exist_ok=True)
             save_file(self.weights, checkpoint / self.file, {"format_version": str(FORMAT_VERSION)})
 
@@ -85,7 +82,7 @@ class Poll:
             self._swap()
 
     def _swap(self) -> None:
-        with own_shards(self.trainer) as shards:
+        with self.shards() as shards:
             for name, weight in shards.items():
                 leaving = weight.to("cpu", copy=True)
                 weight.copy_(self.weights[name])

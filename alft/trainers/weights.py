@@ -15,7 +15,7 @@ from torch.distributed.tensor import DTensor
 from trl import GRPOTrainer
 
 from alft.errors import TrainingFailed
-from alft.trainers.overriding import overridden
+from alft.overriding import overridden
 
 _WRAPPERS = re.compile(r"_(checkpoint|fsdp)_wrapped_module|_orig_mod")
 

@@ -5,7 +5,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 from alft import GameGRPOConfig
 from alft.errors import AlftWarning, InputError
-from alft.trainers import sampler
+from alft.sharing import sampler
 from tests import tiny
 
 pytestmark = pytest.mark.usefixtures("own_precision")

@@ -11,7 +11,7 @@ from scipy.stats import binom, chisquare
 
 from alft.errors import InputError
 from alft.estimators import curves, get_estimator
-from alft.trainers.turns import Turn
+from alft.trainers.rows import StepRows
 from tests import tiny
 
 WORDINGS = {"ab": [1, 2], "bba": [2, 2, 1]}
@@ -59,7 +59,7 @@ def test_summed_over_wordings_and_traces_the_gradient_is_that_of_the_mixture(tmp
 
 def test_wordings_are_drawn_independently_and_not_dealt_out(tmp_path):
     trainer = tiny.trainer(tmp_path, prompts=data(2), paraphrases=True)
-    turn = Turn(data(4 * 500).to_list())
+    turn = StepRows(data(4 * 500).to_list())
     turn.begin(trainer.referee, 4, trainer.accelerator)
     assert [row["prompt"] for row in turn] == [list(WORDINGS)[n] for n in turn.wordings]
     assert {row["prompt"] for row in turn.leaders} == {"ab"}

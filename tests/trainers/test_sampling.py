@@ -11,7 +11,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from alft.sharing import attention, memory
 from alft.sharing.cache import in_place
 from alft.sharing.sampling import sample, stem_of
-from alft.trainers import sampler
+from alft.sharing import sampler
 from tests import tiny
 
 STEM = [1, 2, 3] * 6
@@ -131,7 +131,7 @@ def test_packed_matrices_sample_as_the_policy_and_are_given_back(tmp_path, lora)
     parts = {"peft_config": adapter}
     trainer = tiny.trainer(tmp_path, network, parts=parts, max_completion_length=12)
     tiny.nudge(trainer.model)
-    samples = trainer._sampler.by_short_cut([[1, 2]] * 8, 1.0)
+    samples = trainer._sampler.by_short_cut([[1, 2]] * 8)
     exact = tiny.log_probs(trainer.model, [1, 2], [trace.tokens for trace in samples])
     assert [sum(trace.log_probs) for trace in samples] == pytest.approx(exact.tolist(), abs=1e-4)
     assert not any("forward" in vars(layer) for layer in network.model.layers.modules())

@@ -339,7 +339,7 @@ def test_a_folded_adapter_samples_as_the_policy_and_leaves_no_trace(tmp_path, ar
     for name, module in trainer.model.named_modules():
         if name.endswith("lora_A.default"):
             module.register_forward_hook(lambda *_: calls.append(1))
-    samples = trainer._sampler.by_short_cut([[1, 2]] * 8, 1.0)
+    samples = trainer._sampler.by_short_cut([[1, 2]] * 8)
     assert bool(calls) == dora
     exact = tiny.log_probs(trainer.model, [1, 2], [trace.tokens for trace in samples])
     assert [sum(trace.log_probs) for trace in samples] == pytest.approx(exact.tolist(), abs=1e-4)

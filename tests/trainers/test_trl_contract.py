@@ -11,7 +11,7 @@ from trl import GRPOTrainer
 from trl.trainer import grpo_trainer, utils
 
 from alft import GameGRPOTrainer
-from alft.trainers.turns import Turn
+from alft.trainers.rows import StepRows
 from tests import tiny
 
 # The leading parameters of each method that alft overrides or calls.
@@ -84,7 +84,7 @@ def test_the_attributes_and_the_batch_are_as_alft_expects(tmp_path):
     assert isinstance(utils._CHUNKED_LOGPROB_CHUNK_SIZE, int)
     assert callable(grpo_trainer.create_model_from_path)
     assert callable(grpo_trainer.model_accepts_images)
-    turn = Turn([{"prompt": "ab"}] * 4)
+    turn = StepRows([{"prompt": "ab"}] * 4)
     turn.begin(trainer.referee, 4, trainer.accelerator)
     batch = GRPOTrainer._generate_and_score_completions(trainer, turn)
     needed = {

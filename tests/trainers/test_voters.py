@@ -67,9 +67,9 @@ def test_the_votes_are_samples_of_the_references_mixture_of_wordings(tmp_path):
         paraphrases=True,
         **sizes,
     )
-    trainer._poll.take([["c"]])
+    trainer._poll.take([["c"]], [{}], 0)
     tiny.nudge(network, 1.0)
-    trainer._poll.take([["ab", "b"]])
+    trainer._poll.take([["ab", "b"]], [{}], 0)
     votes = trainer.referee.voters.votes(["ab", "b"])
     found = torch.tensor([votes[key] for key in ("", "a", "b", "c")]) / 256
 

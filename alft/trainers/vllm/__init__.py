@@ -4,6 +4,3 @@ engine.py       TRL's engine, with what it leaves open settled
 server.py       reaches a server, keeps others off it, and seeds its requests
 correction.py   how traces are weighed for the gap, and a watch on that gap
 """
-
-FIRST_CORRECTION = "sequence_mask"
-"""The first release's default, which its runs and checkpoints do not name."""

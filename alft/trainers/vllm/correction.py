@@ -10,13 +10,12 @@ import torch
 from accelerate.utils import gather_object
 from torch import Tensor
 from transformers import TrainerCallback
-from trl import GRPOTrainer
 
 from alft import storage
+from alft.compat.arguments import FIRST_CORRECTION
 from alft.errors import TrainingFailed, notice, warn
-from alft.trainers.overriding import overridden
+from alft.overriding import overridden
 from alft.trainers.scorer import Batch, Scorer
-from alft.trainers.vllm import FIRST_CORRECTION
 
 FILE, FORMAT_VERSION = "vllm.json", 1
 LOW_SAMPLE_SIZE = 0.3
@@ -69,30 +68,28 @@ class Gap:
 class GapWatch(TrainerCallback):
     """Reads the gap off the passes that the loss makes anyway, and judges it before each update."""
 
-    def __init__(
-        self, trainer: GRPOTrainer, scorer: Scorer, log: Callable[[str, float], None]
-    ) -> None:
-        self.trainer, self.scorer, self.log = trainer, scorer, log
+    def __init__(self, args: Any, scorer: Scorer, log: Callable[[str, float], None]) -> None:
+        self.args, self.scorer, self.log = args, scorer, log
         self.gap, self.has_warned = Gap(), False
 
     def watching(self, batch: Batch) -> AbstractContextManager[None]:
-        """For a block in which TRL computes the loss of this batch."""
+        """For a block in which TRL computes the loss of this training batch."""
         plain = self.scorer.score
 
         def score(*arguments: Any, **options: Any) -> Any:
             scores = plain(*arguments, **options)
-            if self.trainer.model.training and "sampling_per_token_logps" in batch:
-                self.gap.add(batch, scores[0], self.trainer.args)
+            if "sampling_per_token_logps" in batch:
+                self.gap.add(batch, scores[0], self.args)
             return scores
 
         return overridden(self.scorer, score=score)
 
     @torch.no_grad()
-    def probe(self, batch: Batch) -> None:
+    def probe(self, model: Any, batch: Batch) -> None:
         """An evaluation has no loss, and must not measure other weights either."""
         if "sampling_per_token_logps" in batch:
             gap = Gap()
-            gap.add(batch, self.scorer.of_batch(self.trainer.model, batch), self.trainer.args)
+            gap.add(batch, self.scorer.of_batch(model, batch), self.args)
             self.require_near(gap)
 
     def on_train_begin(self, args: Any, state: Any, control: Any, **_: Any) -> None:
@@ -118,7 +115,7 @@ class GapWatch(TrainerCallback):
 
     def require_near(self, own: Gap) -> Gap:
         """Every process passes its own gap, and gets that of all."""
-        gap, limit = own.over_processes(), self.trainer.args.vllm_max_gap
+        gap, limit = own.over_processes(), self.args.vllm_max_gap
         if gap.tokens and limit is not None and gap.mean > limit:
             raise TrainingFailed(
                 f"vLLM's log-probabilities are {gap.mean:.2f} a token from the policy's, which is "
@@ -129,15 +126,13 @@ class GapWatch(TrainerCallback):
         return gap
 
     def save(self, checkpoint: Path) -> None:
-        content = {"correction": self.trainer.args.vllm_importance_sampling_mode}
-        if self.trainer.accelerator.is_main_process:
+        content = {"correction": self.args.vllm_importance_sampling_mode}
+        if self.args.process_index == 0:
             storage.write_json(checkpoint / FILE, content, FORMAT_VERSION)
 
     def load(self, checkpoint: Path) -> None:
         """A run keeps the correction that it began with, unless the user names another."""
-        mode, args = FIRST_CORRECTION, self.trainer.args
+        mode, args = FIRST_CORRECTION, self.args
         if (checkpoint / FILE).exists():
             mode = storage.read_json(checkpoint / FILE, FORMAT_VERSION)["correction"]
         args.settle_correction(mode)
-        self.trainer.vllm_importance_sampling_mode = args.vllm_importance_sampling_mode
-        self.trainer.vllm_importance_sampling_clip_max = args.vllm_importance_sampling_clip_max

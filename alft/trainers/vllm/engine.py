@@ -9,9 +9,9 @@ from trl.generation.vllm_generation import VLLMGeneration
 from trl.trainer import grpo_trainer
 
 from alft.errors import InputError
+from alft.overriding import overridden
 from alft.trainers.broadcasting import shared_outcome
 from alft.trainers.config import GameGRPOConfig
-from alft.trainers.overriding import overridden
 from alft.trainers.vllm import server
 from alft.trainers.weights import reshard
 

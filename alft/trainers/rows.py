@@ -11,12 +11,13 @@ from torch import Tensor
 
 from alft.answers import Group, Trace
 from alft.referee.referee import Referee
+from alft.referee.rounds import Round
 from alft.trainers.scorer import Batch
 
 Row = dict[str, Any]
 
 
-class Turn(list[Row]):
+class StepRows(list[Row]):
     """This process's rows, one for each trace, and what has been learnt of them so far.
 
     TRL passes a batch's rows from each of its methods to the next, but returns only tensors, and
@@ -31,13 +32,15 @@ class Turn(list[Row]):
     """Each row's wording and trace, if those have been drawn already."""
     groups: list[Group]
     """Of all processes."""
+    round: Round
+    """Those groups, which keep their rewards here once the referee has computed them."""
     own_rewards: Tensor
     """[groups, K]: the weighted sum of the user's reward functions."""
     batch: Batch | None = None
     """In the rows' order. None if TRL did not sample, having a batch left from before."""
 
     @classmethod
-    def of(cls, rows: Iterable[Row]) -> "Turn":
+    def of(cls, rows: Iterable[Row]) -> "StepRows":
         return rows if isinstance(rows, cls) else cls(rows)
 
     def begin(self, referee: Referee, size: int, accelerator: Accelerator) -> None:
