@@ -27,7 +27,7 @@ def pools() -> list[tuple[Tensor, Tensor, Tensor]]:
         model, tokenizer = trainer.model, trainer.processing_class
         for prompt in trainer.train_dataset["prompt"][:PROMPTS]:
             ids = tokenizer(prompt)["input_ids"]
-            samples = trainer._sampler.by_short_cut([ids] * POOL, 1.0)
+            samples = trainer._sampler.by_short_cut([ids] * POOL)
             traces, places = distinct(tuple(sample.tokens) for sample in samples)
             rows = []
             for trace in traces:

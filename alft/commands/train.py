@@ -7,6 +7,7 @@ accelerate launch -m alft.train experiment=math output_dir=runs/math resume=true
 """
 
 import argparse
+import textwrap
 from pathlib import Path
 from typing import Any
 
@@ -15,10 +16,9 @@ import yaml
 from alft import terminal
 from alft.commands.options import add_settings
 from alft.errors import InputError, notice
-from alft.runs.compose import compose
+from alft.runs.compose import as_begun, compose
 from alft.runs.folder import RunFolder
 from alft.runs.plugins import build_estimator
-from alft.runs.recipes import former_values
 from alft.runs.settings import Settings
 
 
@@ -33,10 +33,10 @@ def run(options: argparse.Namespace) -> None:
         settings.resume
         and (begun := RunFolder(Path(settings.output_dir or "").expanduser())).is_run
     ):
-        kept = former_values(options.overrides, begun)
-        settings = compose([*options.overrides, *kept], options.config_dir) if kept else settings
+        lines = as_begun(options.overrides, *begun.read_config())
+        settings = settings if lines == options.overrides else compose(lines, options.config_dir)
     if options.show:
-        print(yaml.safe_dump(settings.model_dump(), sort_keys=False, allow_unicode=True), end="")
+        _show(settings)
         return
     _check_before_imports(settings)
     if settings.data.name == "demo":
@@ -49,6 +49,15 @@ def run(options: argparse.Namespace) -> None:
     folder = training.run(settings, options.overrides)
     if processes.is_main():
         _print_result(folder)
+
+
+def _show(settings: Settings) -> None:
+    from alft.runs.arguments import trainer_defaults
+
+    print(yaml.safe_dump(settings.model_dump(), sort_keys=False, allow_unicode=True), end="")
+    rest = {k: v for k, v in trainer_defaults().items() if k not in settings.trainer}
+    print("  # The rest are GameGRPOConfig's defaults.")
+    print(textwrap.indent(yaml.safe_dump(rest), "  "), end="")
 
 
 def _check_before_imports(settings: Settings) -> None:

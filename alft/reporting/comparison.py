@@ -117,13 +117,15 @@ class Condition:
 def read_runs(root: Path) -> tuple[list[Run], list[str]]:
     """The runs in or under a folder, and a line for each that cannot be read."""
     runs: dict[str, Run] = {}
-    faults = []
+    faults, defaults = [], {}
     for folder in RunFolder.under(root):
         is_root = folder.path == root
         name = root.resolve().name if is_root else folder.path.relative_to(root).as_posix()
         try:
             stored, record = folder.read_config()
             inputs = {f"{part}.checksum": str(record.get(part))[:8] for part in ("model", "data")}
+            inputs |= {f"{own}.checksum": code for own, code in record["code"].items()}
+            defaults[name] = {f"trainer.{key}": value for key, value in record["trainer"].items()}
             if correction := folder.vllm_correction():
                 inputs["trainer.vllm_importance_sampling_mode"] = correction
             metrics, evaluations, samples = map(folder.rows, LOGS)
@@ -143,6 +145,11 @@ def read_runs(root: Path) -> tuple[list[Run], list[str]]:
         first = runs.setdefault(repr([record.get("id"), sorted(run.settings.items())]), run)
         if first is not run:
             faults.append(f"{name} is a copy of {first.name}.")
+    named = {key for run in runs.values() for key in run.settings}
+    for run in runs.values():  # One run may spell out what is another's default.
+        run.settings |= {
+            k: v for k, v in defaults[run.name].items() if k in named - {*run.settings}
+        }
     return list(runs.values()), faults
 
 

@@ -2,12 +2,15 @@
 
 import math
 from dataclasses import fields
-from typing import Any, get_args
+from operator import attrgetter
+from typing import Annotated, Any, get_args, get_origin
 
 from pydantic import TypeAdapter, ValidationError
 
+from alft import objective
 from alft.errors import InputError, suggest
 from alft.runs import models
+from alft.runs.overrides import ALIASES
 from alft.runs.settings import Settings
 from alft.trainers.config import GameGRPOConfig
 
@@ -25,7 +28,7 @@ _TAKEN = {
 
 def trainer_arguments(settings: Settings, processes: int) -> dict[str, Any]:
     own = trainer_fields(settings.trainer)
-    game, held_out = settings.game, settings.eval
+    held_out = settings.eval
     held_out_batch = min(
         held_out.prompts_per_batch, math.ceil((held_out.prompts or 10**9) / processes)
     )
@@ -33,15 +36,8 @@ def trainer_arguments(settings: Settings, processes: int) -> dict[str, Any]:
         "output_dir": settings.output_dir,
         "seed": settings.seed,
         "max_steps": settings.steps,
-        "mode": settings.mode,
         "num_generations": settings.K,
-        "game": game.name,
-        "game_options": game.model_extra or None,
-        "reward_terms": game.terms or None,
-        "reward_scale": game.reward_scale,
-        "beta": game.kl_weight,
-        "no_answer_reward": game.no_answer_reward,
-        "gold_weight": game.gold_weight,
+        **_objective(settings),
         "reward_weights": [reward.weight for reward in settings.rewards] or None,
         "num_generations_eval": held_out.samples,
         "per_device_eval_batch_size": held_out_batch * held_out.samples,
@@ -54,6 +50,28 @@ def trainer_arguments(settings: Settings, processes: int) -> dict[str, Any]:
         "model_init_kwargs": models.load_options(settings.model)
         | (own.get("model_init_kwargs") or {}),
     }
+
+
+def _objective(settings: Settings) -> dict[str, Any]:
+    """Its fields under `trainer` are passed with the trainer's others."""
+    found: dict[str, Any] = {"game_options": settings.game.model_extra or None}
+    for name, key in objective.keys().items():
+        if name not in found and not key.startswith("trainer."):
+            found[name] = attrgetter(key)(settings)
+    return found | {"reward_terms": found["reward_terms"] or None}
+
+
+def trainer_defaults(args: GameGRPOConfig | None = None) -> dict[str, Any]:
+    """The plain value of each field that trainer.NAME can set: as declared, or as `args` has it."""
+    worked_out = ("per_device_", "gradient_accumulation", "eval_strategy", "eval_on_start", "hub_")
+    values = {
+        field.name: field.default if args is None else getattr(args, field.name)
+        for field in fields(GameGRPOConfig)
+        if field.init and not (field.name in _TAKEN or f"trainer.{field.name}" in ALIASES)
+        if not field.name.startswith((*worked_out, "_", "logging_dir", "run_name"))
+    }
+    plain = {name: getattr(value, "value", value) for name, value in sorted(values.items())}
+    return {name: value for name, value in plain.items() if type(value) in _SCALARS}
 
 
 def _batch(settings: Settings, own: dict[str, Any], processes: int) -> dict[str, int]:
@@ -93,10 +111,11 @@ def trainer_fields(given: dict[str, Any]) -> dict[str, Any]:
 
 def _of_type(name: str, value: Any, kind: Any) -> Any:
     """The config checks its own lists, enums and dicts, but would take "fast" for a number."""
-    if not set(get_args(kind) or [kind]) <= _SCALARS or getattr(kind, "__origin__", None):
+    plain = get_args(kind)[0] if get_origin(kind) is Annotated else kind
+    if not set(get_args(plain) or [plain]) <= _SCALARS or get_origin(plain) in (list, dict):
         return value
     try:
-        converted = TypeAdapter(kind).validate_python(value)
+        converted = TypeAdapter(plain).validate_python(value)
     except ValidationError as error:
         raise InputError(f"trainer.{name}={value}: {error.errors()[0]['msg']}.") from None
     # To Transformers, a whole number of steps can mean another thing than a float.

@@ -23,7 +23,7 @@ from alft.runs.preflight import Preflight
 from alft.runs.settings import Settings
 from alft.trainers import probes
 from alft.trainers.game import GameGRPOTrainer
-from alft.trainers.networks import is_full_precision, is_sharded
+from alft.trainers.networks import is_sharded
 
 SHORT = 16
 """Tokens in a trace, for all but the step that is timed."""
@@ -148,7 +148,7 @@ def _step(trainer: GameGRPOTrainer) -> Finding:
 
 def _on_shaken_weights(trainer: GameGRPOTrainer, checkpoint: Path) -> Iterator[Finding]:
     prompts = probes.prompt_ends(trainer, PROMPT_LENGTHS)
-    saved, coarse = probes.trained_weights(trainer), not is_full_precision(trainer)
+    saved, coarse = probes.trained_weights(trainer), not trainer._sampler.local.is_full_precision
     most_gap = MOST_GAP[coarse or trainer.use_vllm]
     with probes.short_traces(trainer, SHORT):
         probes.shake(trainer, probes.draw(trainer, prompts), by=2 * MOST_GAP[1])

@@ -12,14 +12,21 @@ from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 from pydantic import BaseModel, ValidationError
 
+from alft import plugins
+from alft.compat.runs import former_values, with_todays_keys
 from alft.errors import InputError, suggest
+from alft.objective import term_settings
 from alft.runs.overrides import ALIASES, key_of, value_of
-from alft.runs.settings import GameSettings, Settings
+from alft.runs.settings import GameSettings, Settings, default_tree
 from alft.runs.targets import with_target_inline
 
-CONFIGS = Path(__file__).parents[1] / "configs"
+CONFIGS = Path(__file__).parents[2] / "configs"
 GROUPS = ("estimator", "game", "model", "data", "logger", "experiment")
+_OF_CLASSES = ("game", "estimator")
+"""These groups also take the name of a user's class."""
 _BY_NAME = {
+    "game": "For a class of your own, set game.name=my_module.MyGame.",
+    "estimator": "For a class of your own, set estimator.name=my_module.MyEstimator.",
     "model": "For a Hub id or a folder, set model.name.",
     "data": "For a file or a folder, set data.path.",
 }
@@ -33,7 +40,14 @@ def compose(overrides: Sequence[str], config_dir: Path | None = None) -> Setting
     if implied := _implied_choices(changed_tree, chosen).items() - choices.items():
         tree, _ = _compose_groups(dict(implied) | choices, config_dir)
         changed_tree = _apply(tree, changes)
-    return validate(changed_tree)
+    return validate(_with_default_options(changed_tree))
+
+
+def as_begun(overrides: Sequence[str], stored: dict[str, Any], record: dict[str, Any]) -> list[str]:
+    """The overrides, with any that make them mean what they did when they began the stored run."""
+    given = {key_of(line): line for line in overrides}
+    experiment = str(value_of(given.get("experiment", "experiment=demo")))
+    return [*overrides, *former_values(given, experiment, stored, record)]
 
 
 def changed(stored: dict[str, Any], overrides: Sequence[str], config_dir: Path | None) -> Settings:
@@ -42,6 +56,11 @@ def changed(stored: dict[str, Any], overrides: Sequence[str], config_dir: Path |
     if "experiment" in choices or "model" in choices:
         raise InputError("A run has its model and experiment already. Override single keys.")
     fresh, _ = _compose_groups(choices, config_dir)
+    if "answers.function" in map(key_of, changes) and not stored["answers"]["function"]:
+        kind = stored["answers"]["kind"]  # The default for marked answers is not a function's.
+        stored = stored | {
+            "answers": stored["answers"] | {"kind": None if kind == "math" else kind}
+        }
     return validate(_apply(stored | {group: fresh[group] for group in choices}, changes))
 
 
@@ -56,7 +75,7 @@ def group_options(group: str, config_dir: Path | None) -> set[str]:
 
 def validate(tree: dict[str, Any]) -> Settings:
     try:
-        return Settings.model_validate(tree)
+        return Settings.model_validate(with_todays_keys(tree))
     except ValidationError as error:
         faults = sorted(error.errors(), key=lambda fault: fault["type"] != "extra_forbidden")
         raise InputError(_describe(faults[0])) from None
@@ -70,7 +89,8 @@ def _split(overrides: Sequence[str], config_dir: Path | None) -> tuple[dict[str,
     for override in overrides:
         if (group := key_of(override)) in GROUPS:
             choices[group] = str(value_of(override))
-            _require_option(group, choices[group], config_dir)
+            if group not in _OF_CLASSES or not plugins.is_users(choices[group]):
+                _require_option(group, choices[group], config_dir)
         else:
             changes.append(override)
     return choices, changes
@@ -87,7 +107,9 @@ def _check_config_dir(folder: Path) -> None:
 
 def _require_option(group: str, option: str, config_dir: Path | None) -> None:
     if option not in (options := group_options(group, config_dir)):
-        hint = _BY_NAME.get(group, "For a config file of your own, pass --config-dir.")
+        hint = (
+            f"{_BY_NAME.get(group, '')} For a config file of your own, pass --config-dir.".strip()
+        )
         raise InputError(f"Unknown {group} {option!r}. {suggest(option, options)} {hint}")
 
 
@@ -95,7 +117,12 @@ def _compose_groups(
     choices: dict[str, str], config_dir: Path | None
 ) -> tuple[dict[str, Any], dict[str, str]]:
     """The settings before any single key is overridden, and each group's option."""
-    overrides = [f"{group}={option}" for group, option in choices.items()]
+    classes = {
+        group: option
+        for group, option in choices.items()
+        if group in _OF_CLASSES and option not in group_options(group, config_dir)
+    }
+    overrides = [f"{g}={'custom' if g in classes else option}" for g, option in choices.items()]
     if config_dir is not None:
         address = json.dumps(f"file://{config_dir.resolve().as_posix()}", ensure_ascii=False)
         overrides.append(f"hydra.searchpath=[{address}]")
@@ -112,6 +139,12 @@ def _compose_groups(
                 f"A config file has `{group}: {option}`. To choose that, put "
                 f"`- override /{group}: {option}` under `defaults:`."
             )
+    tree = with_todays_keys(tree)
+    for name, default in default_tree().items():
+        own = tree.get(name, default)
+        tree[name] = default | own if isinstance(default, dict) and isinstance(own, dict) else own
+    for group, name in classes.items():
+        tree[group]["name"] = name
     for alias, key in ALIASES.items():
         if alias.removeprefix("trainer.") in tree["trainer"]:
             raise InputError(f"A config file sets {alias}. In a file, set {key} instead.")
@@ -129,9 +162,31 @@ def _implied_choices(tree: dict[str, Any], chosen: dict[str, str]) -> dict[str, 
         implied["data"] = "prompt"
     elif chosen["data"] == "demo" and tree["data"].get("held_out_sets") and not is_demo_model:
         implied["data"] = "file"
-    if tree["estimator"].keys() >= {"_target_", "name"}:
+    if "_target_" in tree["estimator"] and tree["estimator"].get("name"):
         implied["estimator"] = "custom"
     return implied
+
+
+def _with_default_options(tree: dict[str, Any]) -> dict[str, Any]:
+    """A user's classes show and store their defaults, as ours do by their config files."""
+
+    def defaults(setting: str, name: Any) -> dict[str, Any]:
+        is_own = isinstance(name, str) and plugins.is_users(name)
+        return plugins.default_options(plugins.locate(setting, name)) if is_own else {}
+
+    game, estimator = tree["game"], tree["estimator"]
+    if "_target_" in estimator and not estimator.get("name"):
+        estimator.pop("name", None)
+    if taken := defaults("game", game["name"]).keys() & GameSettings.model_fields.keys():
+        raise InputError(f"{game['name']} has an argument {min(taken)}, which every game has.")
+    for group, section in (("game", game), ("estimator", estimator)):
+        section |= defaults(group, section.get("name")) | section
+    if isinstance(game["terms"], dict):
+        game["terms"] = {
+            name: defaults("term", name) | own if plugins.is_users(name) else game["terms"][name]
+            for name, own in term_settings(game["terms"])
+        }
+    return tree
 
 
 def _apply(tree: dict[str, Any], changes: Sequence[str]) -> dict[str, Any]:
@@ -159,7 +214,9 @@ def _as_source(key: str, value: Any) -> Any:
 
 
 def _require_game_key(key: str, game: dict[str, Any]) -> None:
-    """A game's own options are the further keys in its config file."""
+    """A built-in game's own options are the further keys in its config file."""
+    if plugins.is_users(game.get("name")):
+        return
     known = {f"game.{name}" for name in (*GameSettings.model_fields, *game)}
     if key.startswith("game.") and (name := ".".join(key.split(".")[:2])) not in known:
         for path in sorted(CONFIGS.glob("game/*.yaml")):

@@ -13,10 +13,10 @@ import yaml
 from filelock import FileLock, Timeout
 
 from alft import storage
-from alft.errors import InputError, TrainingFailed
+from alft.compat import runs as compat
+from alft.errors import InputError, TrainingFailed, warn
 from alft.runs.compose import validate
 from alft.runs.settings import Settings, defining
-from alft.trainers.vllm import FIRST_CORRECTION
 
 FORMAT_VERSION = 1
 LOGS = ("metrics.jsonl", "eval.jsonl", "samples.jsonl")
@@ -59,9 +59,7 @@ class RunFolder:
 
     @property
     def has_empty_final(self) -> bool:
-        """The first release could end a sharded run so. Its last checkpoint has the weights."""
-        final = self.path / "final"
-        return final.is_dir() and not any(final.rglob("*.safetensors"))
+        return compat.has_empty_final(self.path)
 
     def require_free(self, resume: bool) -> None:
         if self.is_run:
@@ -79,14 +77,14 @@ class RunFolder:
         if not stored["trainer"].get("use_vllm"):
             return None
         asked = stored["trainer"].get("vllm_importance_sampling_mode")
-        return str(asked or record.get("vllm_correction", FIRST_CORRECTION))
+        return str(asked or record["vllm_correction"])
 
     def as_begun(self, settings: Settings) -> Settings:
         """A run goes on reading its files by the rules that it began with."""
         if not self.is_run or "reading" in settings.data.model_fields_set:
             return settings
         tree = settings.model_dump()
-        tree["data"]["reading"] = self.read_config()[1].get("reading", 1)
+        tree["data"]["reading"] = self.read_config()[1]["reading"]
         return validate(tree)
 
     def require_same(self, settings: Settings, record: Row | None = None) -> None:
@@ -103,11 +101,13 @@ class RunFolder:
                 changes.append("the model has changed")
             if earlier["data"] != record["data"]:
                 changes.append("the data has changed")
-        changes += [
-            f"{key} was {was.get(key)} and is now {now.get(key)}"
-            for key in sorted((was.keys() | now.keys()) - may_change)
-            if was.get(key) != now.get(key)
-        ]
+            for name, checksum in record["code"].items():
+                if earlier["code"].get(name, checksum) != checksum:
+                    warn(f"The code of {name} has changed since {self.path} began.")
+        for key in sorted((was.keys() | now.keys()) - may_change):
+            values = was.get(key), now.get(key)
+            if values[0] != values[1] and not _spells_out_a_default(key, was, now, earlier):
+                changes.append(f"{key} was {values[0]} and is now {values[1]}")
         if changes:
             raise InputError(
                 f"Cannot resume {self.path}: {'; '.join(changes)}. Undo that, or choose another "
@@ -151,7 +151,9 @@ class RunFolder:
         del content["format_version"]
         record = content.pop("record", {})
         try:
-            return validate(content).model_dump(), record
+            return (settings := validate(content).model_dump()), compat.todays_record(
+                record, settings
+            )
         except InputError as error:
             raise InputError(f"{path} is damaged: {error}") from error
 
@@ -203,3 +205,14 @@ class RunFolder:
         (self.path / "summary.json").unlink(missing_ok=True)
         for log, rows in kept.items():
             storage.write_text(self.path / log, "".join(json.dumps(row) + "\n" for row in rows))
+
+
+def _spells_out_a_default(key: str, was: Row, now: Row, record: Row) -> bool:
+    """Whether a field of the trainer is named on one side only, and has its default there."""
+    section, _, name = key.partition(".")
+    if section != "trainer" or (key in was and key in now):
+        return False
+    from alft.runs.arguments import trainer_defaults
+
+    defaults = trainer_defaults() | record["trainer"]
+    return name in defaults and defaults[name] == (was | now)[key]

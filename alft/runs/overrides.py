@@ -7,24 +7,26 @@ from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.core.override_parser.types import Override, QuotedString
 from hydra.errors import HydraException
 
+from alft import objective
+from alft.compat.runs import RENAMED_KEYS
 from alft.errors import InputError
 
 ALIASES = {
     "estimator.name": "estimator",
     "game.name": "game",
-    "trainer.beta": "game.kl_weight",
     "trainer.eval_steps": "eval.every",
-    "trainer.game": "game",
-    "trainer.gold_weight": "game.gold_weight",
     "trainer.max_steps": "steps",
-    "trainer.mode": "mode",
-    "trainer.no_answer_reward": "game.no_answer_reward",
     "trainer.num_generations": "K",
     "trainer.num_generations_eval": "eval.samples",
     "trainer.output_dir": "output_dir",
-    "trainer.reward_scale": "game.reward_scale",
     "trainer.seed": "seed",
     "trainer.trust_remote_code": "model.trust_remote_code",
+    **{
+        f"trainer.{name}": key.removesuffix(".name")
+        for name, key in objective.keys().items()
+        if not key.startswith(("trainer.", "game.OPTION", "game.terms"))
+    },
+    **RENAMED_KEYS,
 }
 """Fields that have a key of their own. A group's name brings that group's other defaults."""
 

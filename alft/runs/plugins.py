@@ -1,61 +1,46 @@
 """Build the estimator, answer reader and rewards that settings name, the user's own included."""
 
-import importlib
 import inspect
-import pkgutil
-import sys
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any
 
-from hydra.errors import InstantiationException
-from hydra.utils import instantiate
-
+from alft import plugins
 from alft.answers import AnswerReader
+from alft.compat.estimators import by_hydra
 from alft.data.examples import Readers
 from alft.errors import InputError
 from alft.estimators import Estimator, get_estimator
-from alft.estimators.base import as_estimator
+from alft.objective import term_settings
 from alft.runs.settings import AnswerSettings, RewardSettings, Settings
 
 
 def build_estimator(settings: dict[str, Any]) -> Estimator:
-    if "_target_" not in settings:
-        return get_estimator(**settings)
-    if not settings["_target_"] or "name" in settings:
-        raise InputError(
-            "For your own estimator, set estimator._target_=my_module.MyClass, and choose no "
-            "built-in one."
-        )
-    _locate("estimator._target_", settings["_target_"])
-    try:
-        return as_estimator(instantiate(settings, _convert_="all"))
-    except InstantiationException as error:
-        reason = error.__cause__ or error
-        raise InputError(f"{settings['_target_']} could not be built: {reason}") from error
+    if "_target_" in settings:
+        return by_hydra(settings)
+    if not settings.get("name"):
+        raise InputError("For your own estimator, set estimator.name=my_module.MyClass.")
+    return get_estimator(**settings)
 
 
 def build_reader(settings: AnswerSettings) -> AnswerReader:
-    function = _locate("answers.function", settings.function) if settings.function else None
-    return AnswerReader(
-        settings.kind, settings.strict, settings.pattern, function, settings.parsed_only
-    )
+    function = plugins.locate("answers.function", settings.function) if settings.function else None
+    options: dict[str, Any] = settings.model_dump() | {"function": function}
+    return AnswerReader(**options)
 
 
 def game_columns(settings: Settings) -> Readers:
     """The columns of the data that the game reads."""
     from alft.referee.referee import Referee
-    from alft.runs.arguments import trainer_fields
 
     game, reader = settings.game, build_reader(settings.answers)
-    paraphrases = trainer_fields(settings.trainer).get("paraphrases", False)
+    paraphrases = settings.trainer.get("paraphrases", False)
     return Referee(
         game=game.name, reader=reader, options=game.model_extra, paraphrases=paraphrases
     ).columns
 
 
 def build_rewards(settings: list[RewardSettings]) -> list[Callable[..., Any]]:
-    functions = [_locate("rewards.function", reward.function) for reward in settings]
+    functions = [plugins.locate("rewards.function", reward.function) for reward in settings]
     for reward, function in zip(settings, functions, strict=True):
         if not inspect.getfullargspec(function).varkw:
             raise InputError(
@@ -65,15 +50,10 @@ def build_rewards(settings: list[RewardSettings]) -> list[Callable[..., Any]]:
     return functions
 
 
-def _locate(setting: str, name: str) -> Callable[..., Any]:
-    # `python -m alft` looks in the working folder, so the installed command should too.
-    if (here := str(Path.cwd())) not in sys.path:
-        sys.path.append(here)
-    importlib.invalidate_caches()
-    try:
-        found: Callable[..., Any] = pkgutil.resolve_name(str(name))
-    except (ImportError, AttributeError, ValueError) as error:
-        raise InputError(f"{setting}={name} cannot be imported: {error}.") from error
-    if not callable(found):
-        raise InputError(f"{setting}={name} must name a function or a class; it is {found!r:.60}.")
-    return found
+def code_checksums(settings: Settings) -> dict[str, str | None]:
+    """Of each class and function of the user's that the settings name."""
+    names = [settings.game.name, settings.answers.function, *(r.function for r in settings.rewards)]
+    names += [settings.estimator.get("name"), settings.estimator.get("_target_")]
+    names += dict(term_settings(settings.game.terms or {}))
+    own = (n for n in names if n and plugins.is_users(n) and not n.startswith("alft."))
+    return {name: plugins.checksum(plugins.locate("The name", name)) for name in own}

@@ -26,7 +26,7 @@ def for_the_cpu(settings: Settings, run: RunFolder | None = None) -> Settings:
     if not on_cpu or is_launched or fields.get("bf16") is not None or fields.get("fp16"):
         return settings
     if run is not None and run.is_run:
-        is_wanted = run.read_config()[1].get("cpu_bf16", False)
+        is_wanted = run.read_config()[1]["cpu_bf16"]
     else:
         is_wanted = cpu_has_bf16() and models.width(settings.model) >= NARROWEST
     if not is_wanted:

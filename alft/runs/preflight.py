@@ -46,11 +46,12 @@ class Preflight:
         processes.on_main(lambda: referee.prepare(settings.K, held_out, self.warn_of_noise))
         return Parts(args, tokenizer, prompts)
 
-    def fingerprints(self, settings: Settings) -> dict[str, str]:
-        """Of the model and the data, as a run's record keeps them."""
+    def fingerprints(self, settings: Settings) -> dict[str, Any]:
+        """Of the model, the data and the user's code, as a run's record keeps them."""
         if (key := repr(settings.model)) not in self._weights:
             self._weights[key] = models.fingerprint(settings.model)
-        return {"model": self._weights[key], "data": self._load(settings)[1].record["fingerprint"]}
+        data = self._load(settings)[1].record["fingerprint"]
+        return {"model": self._weights[key], "data": data, "code": plugins.code_checksums(settings)}
 
     def _load(self, settings: Settings) -> tuple[Any, Prompts, dict[str, list[int]], int | None]:
         columns = list(plugins.game_columns(settings))

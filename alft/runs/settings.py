@@ -1,6 +1,9 @@
-"""The types of a run's settings. alft/configs holds their values; docs/training.md, their sense."""
+"""The settings of a run, each with its type, its default and its help. Config groups change those
+defaults, and the settings of the objective come from `alft.objective`.
+"""
 
-from typing import Annotated, Any, Literal, Self
+from dataclasses import fields
+from typing import TYPE_CHECKING, Any, Literal, Self
 
 from pydantic import (
     BaseModel,
@@ -8,14 +11,15 @@ from pydantic import (
     Field,
     NonNegativeInt,
     PositiveInt,
+    create_model,
     field_validator,
     model_validator,
 )
 
+from alft import objective
+from alft.answers.kinds import KINDS
 from alft.data.settings import DataSettings
 from alft.estimators.base import MAX_SAMPLES
-
-Weight = Annotated[float, Field(ge=0)]
 
 # A key that begins with one of these changes how a run is carried out, but not what it finds.
 _INCIDENTAL = (
@@ -46,23 +50,32 @@ _INCIDENTAL = (
 
 
 class Section(BaseModel):
-    model_config = ConfigDict(extra="forbid", allow_inf_nan=False)
+    model_config = ConfigDict(extra="forbid", allow_inf_nan=False, use_attribute_docstrings=True)
 
 
 class ModelSettings(Section):
     name: str
+    """A Hub id or a folder. Given alone, it brings LoRA and a learning rate of 1e-5."""
     revision: str | None = None
+    """A branch or a commit on the Hub."""
     dtype: Literal["float32", "bfloat16", "float16"] = "float32"
-    """Of the stored weights. With float32, a GPU still computes in bfloat16."""
+    """Of the stored weights. Without LoRA keep float32, since 16 bits round small updates away."""
     attention: str | None = None
+    """Transformers' `attn_implementation`."""
     trust_remote_code: bool = False
+    """Whether to run code that comes with the model."""
     lora: bool = False
+    """Train a LoRA adapter, and not all the weights."""
     lora_rank: PositiveInt = 16
+    """PEFT's `r`."""
     lora_alpha: PositiveInt = 32
+    """PEFT's `lora_alpha`."""
     lora_targets: str | list[str] = "all-linear"
+    """PEFT's `target_modules`."""
     load_in_4bit: bool = False
+    """Quantise the frozen weights with bitsandbytes. It needs LoRA."""
     warmup_steps: PositiveInt = 1500
-    """Only for the demo's model."""
+    """How long the demo's model is trained before the demo begins."""
 
     @model_validator(mode="after")
     def _can_be_trained(self) -> Self:
@@ -71,31 +84,65 @@ class ModelSettings(Section):
         return self
 
 
-class GameSettings(Section):
+class _GameSection(Section):
     """Any further keys are the options of that one game, which checks them itself."""
 
     model_config = ConfigDict(extra="allow")
 
-    name: str
-    reward_scale: Weight = 1.0
-    kl_weight: Weight
-    no_answer_reward: float | None = None
-    gold_weight: Weight = 0.0
-    terms: dict[str, Any] = {}
-
-    @field_validator("kl_weight", mode="before")
+    @field_validator("kl_weight", mode="before", check_fields=False)
     @classmethod
     def _of_this_game(cls, weight: Any, context: Any) -> Any:
         """An experiment may give a weight for each game, as {coherence: 0, diversity: 1}."""
-        return weight.get(context.data.get("name")) if isinstance(weight, dict) else weight
+        return weight.get(context.data.get("name"), 0.0) if isinstance(weight, dict) else weight
+
+    @field_validator("terms", check_fields=False)
+    @classmethod
+    def _none_is_empty(cls, terms: Any) -> Any:
+        return terms or {}
+
+    if TYPE_CHECKING:
+
+        def __getattr__(self, name: str) -> Any: ...
+
+
+def _of_the_objective(section: str) -> dict[str, Any]:
+    """Its fields whose keys are in this section, as pydantic declares fields."""
+    found = {}
+    for field in fields(objective.Objective):
+        own, _, name = objective.keys()[field.name].rpartition(".")
+        if own == section and name != "OPTION":
+            help = field.metadata["help"]
+            found[name] = field.type, Field(field.default, description=help, validate_default=True)
+    return found
+
+
+if TYPE_CHECKING:
+    GameSettings = _GameSection
+
+    class _TopLevel(Section):
+        mode: str
+
+else:
+    GameSettings = create_model("GameSettings", __base__=_GameSection, **_of_the_objective("game"))
+    _TopLevel = create_model("_TopLevel", __base__=Section, **_of_the_objective(""))
 
 
 class AnswerSettings(Section):
-    kind: Literal["math", "choice", "text", "exact"] = "math"
+    kind: Literal[*KINDS] | None = None  # type: ignore[valid-type]
+    """`math`, `choice`, `text` or `exact`. By default `math`, or `exact` with a function."""
     strict: bool = False
+    """Take only a marked answer, and never the last number."""
     pattern: str | None = None
+    """A regular expression that finds the answer."""
     function: str | None = None
+    """Your own function that finds the answer, as `my_module.my_function`."""
     parsed_only: bool = False
+    """Count what can only be compared as text as no answer."""
+
+    @model_validator(mode="after")
+    def _has_a_kind(self) -> Self:
+        self.kind = self.kind or ("exact" if self.function and not self.parsed_only else "math")
+        return self
 
 
 class RewardSettings(Section):
@@ -104,36 +151,51 @@ class RewardSettings(Section):
 
 
 class EvalSettings(Section):
-    prompts: NonNegativeInt | None
-    samples: PositiveInt
-    every: PositiveInt | None
-    prompts_per_batch: PositiveInt
+    prompts: NonNegativeInt | None = 200
+    """At most this many held-out prompts. null is all of them, and 0 is none."""
+    samples: PositiveInt = 16
+    """Completions for each held-out prompt, whatever K is."""
+    every: PositiveInt | None = 20
+    """Steps between evaluations. With null, they come only before and after training."""
+    prompts_per_batch: PositiveInt = 8
+    """For vLLM and Transformers' `generate`. alft's own sampler follows the free memory."""
 
 
 class LoggerSettings(Section):
     name: Literal["none", "wandb"]
+    """`none` or `wandb`."""
     project: str | None = None
+    """wandb's project."""
     entity: str | None = None
+    """wandb's team or user."""
     tags: list[str] = []
+    """wandb's tags."""
 
 
-class Settings(Section):
-    mode: Literal["unbiased", "paper"]
-    K: int = Field(ge=2, le=MAX_SAMPLES)
-    prompts_per_step: PositiveInt
-    micro_batch: PositiveInt
-    steps: PositiveInt
-    seed: int = Field(ge=0, lt=2**31)
-    output_dir: str | None
-    resume: bool
+class Settings(_TopLevel):
+    K: int = Field(16, ge=2, le=MAX_SAMPLES)
+    """Completions for each prompt, from 2 to 256. In Python, `num_generations`."""
+    prompts_per_step: PositiveInt = 8
+    """Over all processes."""
+    micro_batch: PositiveInt = 16
+    """The most completions in one forward and backward pass, which bounds memory."""
+    steps: PositiveInt = 80
+    """Updates of the weights. In Python, `max_steps`."""
+    seed: int = Field(0, ge=0, lt=2**31)
+    """Of the order of prompts, the samples and a new adapter."""
+    output_dir: str | None = None
+    """The run's folder. By default a new one under runs/."""
+    resume: bool = False
+    """Go on with the run in `output_dir`, or start one there."""
     estimator: dict[str, Any]
-    """A `name` or a `_target_`, with that estimator's options."""
+    """`estimator=NAME`, or your own `my_module.MyEstimator`. It takes `estimator.OPTION`."""
     game: GameSettings
     model: ModelSettings
     data: DataSettings
-    answers: AnswerSettings
-    rewards: list[RewardSettings]
-    eval: EvalSettings
+    answers: AnswerSettings = AnswerSettings()
+    rewards: list[RewardSettings] = Field([])
+    """TRL reward functions to add, as `[{function: my_module.brevity, weight: 0.1}]`."""
+    eval: EvalSettings = EvalSettings()
     logger: LoggerSettings
     trainer: dict[str, Any]
     """Checked against `GameGRPOConfig` only later, because importing that takes seconds."""
@@ -150,6 +212,16 @@ class Settings(Section):
     @property
     def estimator_name(self) -> str:
         return str(self.estimator.get("_target_") or self.estimator.get("name")).split(".")[-1]
+
+
+def default_tree() -> dict[str, Any]:
+    """What config files start from, so that they can refer to any key, as ${K} does."""
+    sections = {"game": GameSettings, "answers": AnswerSettings, "eval": EvalSettings}
+
+    def defaults(section: Any) -> dict[str, Any]:
+        return {n: f.default for n, f in section.model_fields.items() if not f.is_required()}
+
+    return defaults(Settings) | {name: defaults(section) for name, section in sections.items()}
 
 
 def flatten(tree: dict[str, Any], prefix: str = "") -> dict[str, Any]:

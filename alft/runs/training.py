@@ -11,6 +11,7 @@ from typing import Any
 
 from alft.errors import InputError, Stopped, notice
 from alft.runs import assembly, precision, processes
+from alft.runs.arguments import trainer_defaults
 from alft.runs.folder import RunFolder
 from alft.runs.preflight import Preflight
 from alft.runs.recording import Recorder
@@ -33,6 +34,11 @@ def run(settings: Settings, overrides: Sequence[str]) -> RunFolder:
     parts.args.output_dir = str(folder.path)
     record = processes.on_main(lambda: _record(overrides, preflight.fingerprints(settings)))
     record["cpu_bf16"] = computed is not settings
+    record["trainer"] = {
+        name: value
+        for name, value in trainer_defaults(parts.args).items()
+        if name not in settings.trainer
+    }
     with ExitStack() as claim:
         processes.on_main(lambda: claim.enter_context(folder.claimed(settings.resume)))
         if ending := processes.on_main(lambda: _earlier_ending(folder, settings, record)):
@@ -75,7 +81,7 @@ def _choose_folder(settings: Settings) -> RunFolder:
     return RunFolder(Path(settings.output_dir or default).expanduser())
 
 
-def _record(overrides: Sequence[str], fingerprints: dict[str, str]) -> dict[str, Any]:
+def _record(overrides: Sequence[str], fingerprints: dict[str, Any]) -> dict[str, Any]:
     """What the settings alone do not say of a run."""
     return {
         "id": uuid.uuid4().hex[:12],
@@ -131,9 +137,8 @@ def _prepare(
         record = record | {"vllm_correction": folder.vllm_correction() if checkpoint else own}
     if folder.is_run:
         earlier = folder.read_config()[1]
-        record = record | {"id": earlier["id"]}
-        if checkpoint:
-            record["sampling"] = earlier.get("sampling", 1)
+        kept = ("id", "sampling", "cpu_bf16", "trainer") if checkpoint else ("id", "cpu_bf16")
+        record = record | {key: earlier[key] for key in kept}
         folder.rewind(checkpoints.step_of(checkpoint) if checkpoint else None)
         if (folder.path / "final").exists():  # It would pass for the end of the longer run.
             checkpoints.discard(folder.path / "final")

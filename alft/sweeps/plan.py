@@ -8,10 +8,9 @@ from itertools import count, product
 from pathlib import Path
 
 from alft.errors import InputError
-from alft.runs.compose import GROUPS, compose, group_options
+from alft.runs.compose import GROUPS, as_begun, compose, group_options
 from alft.runs.folder import RunFolder
 from alft.runs.overrides import is_plain_text, is_unquoted_prose, key_of, parse
-from alft.runs.recipes import former_values
 from alft.runs.settings import Settings, defining
 
 
@@ -35,10 +34,11 @@ def plan(
     if samples_per_step is not None and "prompts_per_step" in map(key_of, overrides):
         raise InputError("--samples-per-step sets prompts_per_step. Give only one of them.")
     axes = [_values(override, config_dir) for override in overrides if key_of(override) != "resume"]
-    existing = {}
+    existing, stored = {}, []
     for folder in RunFolder.under(root):
         with suppress(InputError):  # It keeps its name, and the report tells of it.
-            existing[_identity(folder.read_config()[0])] = folder
+            stored.append(folder.read_config())
+            existing[_identity(stored[-1][0])] = folder
     jobs: dict[str, Job] = {}
     for combination in product(*axes):
         lines = list(combination)
@@ -48,10 +48,10 @@ def plan(
             if samples_per_step is not None:
                 settings.prompts_per_step = _prompts_for(samples_per_step, settings.K)
                 lines.append(f"prompts_per_step={settings.prompts_per_step}")
-            if existing and (former := former_values(lines)):
-                begun = compose([*lines, *former], config_dir)
+            for former in {tuple(as_begun(lines, *run)) for run in stored} - {tuple(lines)}:
+                begun = compose(former, config_dir)
                 if _identity(begun.model_dump()) in existing:
-                    lines, settings = [*lines, *former], begun
+                    lines, settings = list(former), begun
         except InputError as error:
             raise InputError(f"{label}: {error}".removeprefix(": ")) from error
         identity = _identity(settings.model_dump())
@@ -134,7 +134,11 @@ def _prompts_for(samples: int, group_size: int) -> int:
 
 
 def _identity(settings: dict[str, object]) -> str:
-    return repr(sorted(defining(settings).items()))
+    """A default that is spelt out makes no other job."""
+    from alft.runs.arguments import trainer_defaults
+
+    defaults = {f"trainer.{name}": value for name, value in trainer_defaults().items()}
+    return repr(sorted((k, v) for k, v in defining(settings).items() if defaults.get(k, ...) != v))
 
 
 def _new_folder(root: Path, label: str, taken: set[RunFolder]) -> RunFolder:

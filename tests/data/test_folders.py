@@ -1,7 +1,7 @@
 import pandas
 import pytest
 
-from alft.data.first_labels import first_answer
+from alft.compat.first_labels import first_answer
 from alft.data.settings import DataSettings
 from alft.data.sources import load_splits
 from alft.errors import InputError

@@ -14,9 +14,9 @@ from accelerate import PartialState
 from accelerate.utils import gather_object
 
 from alft import cli
+from alft.overriding import overridden
 from alft.runs import assembly, processes
 from alft.trainers import probes
-from alft.trainers.overriding import overridden
 from tests.engines.setups import SETUPS
 
 RATE = 0.5

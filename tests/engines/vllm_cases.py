@@ -9,7 +9,7 @@ from transformers import AutoModelForCausalLM
 
 from alft import cli
 from alft.errors import InputError, TrainingFailed
-from alft.trainers.overriding import overridden
+from alft.overriding import overridden
 from alft.trainers.vllm.engine import Engine
 from tests import tiny
 from tests.engines.setups import COLOCATE, SETTINGS

@@ -1,2 +1,2 @@
-# Your own class: estimator._target_=my_module.MyEstimator, and estimator.OPTION=VALUE.
-_target_: null
+# Your own class: estimator.name=my_module.MyEstimator, and estimator.OPTION=VALUE.
+name: null
