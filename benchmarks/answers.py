@@ -12,7 +12,7 @@ from pathlib import Path
 
 
 def with_alft(groups: list[list[str]]) -> float:
-    import alft.answers.structures  # noqa: F401  Imports are outside the clock on both sides.
+    import alft.answers.maths.structures  # noqa: F401  Imports are outside the clock on both sides.
     from alft.answers import group_answers
 
     start = time.process_time()

@@ -20,7 +20,7 @@ def held_out_facts(settings: Sequence[str]) -> list[tuple[list[str], str]]:
     """Each one's wordings and answer, whether or not the run trains on paraphrases."""
     from alft.data.paraphrases import COLUMN, read_paraphrases
     from alft.data.sources import load_splits
-    from alft.runs.compose import compose
+    from alft.runs.config.compose import compose
 
     examples = load_splits(compose(settings).data, readers={COLUMN: read_paraphrases}).held_out
     return [([e.question, *e.paraphrases], e.answer) for e in examples]

@@ -46,7 +46,7 @@ def _keep(measure: Callable[..., Result], job: tuple[Any, ...], path: Path) -> N
 def trainer_for(*overrides: str, config_dir: Path | None = None) -> Iterator[Any]:
     """The trainer of `alft train` with these settings, which saves and evaluates nothing."""
     from alft.runs import assembly
-    from alft.runs.compose import compose
+    from alft.runs.config.compose import compose
     from alft.runs.preflight import Preflight
 
     assembly.hide_library_progress()

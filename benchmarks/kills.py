@@ -12,8 +12,8 @@ import time
 from pathlib import Path
 from typing import NamedTuple
 
-from alft.runs.folder import LOGS, RunFolder
-from alft.trainers import checkpoints
+from alft.runs.records.folder import LOGS, RunFolder
+from alft.trainers.storing import checkpoints
 
 # Small steps and a save after each, so that many kills fall inside a save. An epoch is 10 steps.
 SETTINGS = [

@@ -11,7 +11,7 @@ from pathlib import Path
 
 import psutil
 
-from alft.runs.folder import RunFolder
+from alft.runs.records.folder import RunFolder
 
 MARKS = (80, 200, 400, 600, 790)
 

@@ -82,7 +82,7 @@ def measure(name: str, options: argparse.Namespace) -> tuple[float, list[int]]:
 
     from alft.data.rendering import Renderer
     from alft.runs import assembly, models
-    from alft.runs.compose import compose
+    from alft.runs.config.compose import compose
 
     assembly.hide_library_progress()
     data = ["data=gsm8k", f"data.path={options.data}", f"data.max_prompts={options.prompts}"]

@@ -37,7 +37,7 @@ def build_dice(kind: str, folder: str) -> Any:
     from trl import GRPOConfig, GRPOTrainer
 
     from alft.runs import assembly, models
-    from alft.runs.compose import compose
+    from alft.runs.config.compose import compose
     from alft.runs.preflight import Preflight
 
     size = kind.partition("K=")[2] or 64
@@ -74,7 +74,7 @@ def build(kind: str, shape: str, options: argparse.Namespace, folder: str) -> An
     from alft import GameGRPOConfig, GameGRPOTrainer
     from alft.runs import models
     from alft.runs.assembly import load_prompts
-    from alft.runs.compose import compose
+    from alft.runs.config.compose import compose
 
     transformers.logging.disable_progress_bar()
     transformers.set_seed(0)

@@ -11,7 +11,7 @@ from scipy.special import softmax
 
 from alft.data.sources import load_splits
 from alft.games import Game, total_variation
-from alft.runs.compose import compose
+from alft.runs.config.compose import compose
 from alft.runs.demo_model import demo_model
 from examples import bandit, own_loop
 from tests.launching import ROOT

@@ -4,9 +4,9 @@ r"""From text to a final answer to group ids. Needs no torch.
 [0, 0, 1, -1]
 """
 
-from alft.answers.extraction import extract_answer
+from alft.answers.finding.extraction import extract_answer
 from alft.answers.groups import Group, Trace
-from alft.answers.keys import answer_key
+from alft.answers.maths.keys import answer_key
 from alft.answers.reader import AnswerReader, group_answers
 from alft.calls import batched
 

@@ -3,9 +3,10 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from alft.answers import choices, keys, prose, sentences, texts
-from alft.answers.formulas import has_value
-from alft.answers.numerals import with_digits
+from alft.answers.finding import choices, prose, sentences, texts
+from alft.answers.finding.formulas import has_value
+from alft.answers.language.numerals import with_digits
+from alft.answers.maths import keys
 
 
 @dataclass(frozen=True)

@@ -5,7 +5,8 @@ from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from alft.answers import extraction, kinds
+from alft.answers import kinds
+from alft.answers.finding import extraction
 from alft.answers.groups import Trace
 from alft.answers.patterns import captured_part
 from alft.calls import Row, call_each

@@ -14,10 +14,10 @@ from alft.answers import Group, Trace
 from alft.commands.options import add_settings, require_only_reading
 from alft.errors import InputError, notice
 from alft.reporting.rollouts import read_labelled
-from alft.runs.compose import changed, compose
-from alft.runs.folder import RunFolder
-from alft.runs.plugins import build_reader
-from alft.runs.settings import Settings
+from alft.runs.config.building import build_reader
+from alft.runs.config.compose import changed, compose
+from alft.runs.config.settings import Settings
+from alft.runs.records.folder import RunFolder
 
 WIDTH = 80
 """Characters that are shown of a prompt, an answer or a trace."""

@@ -9,7 +9,7 @@ It takes the time of loading the model, of one step and of one save, and keeps n
 import argparse
 
 from alft.commands.options import add_settings
-from alft.runs.compose import compose
+from alft.runs.config.compose import compose
 
 _MARKS = {True: "ok", False: "FAILED", None: "-"}
 

@@ -17,8 +17,8 @@ from alft.commands.options import add_settings
 from alft.data.rendering import Renderer
 from alft.data.sources import OnlyTestPrompts, Splits
 from alft.errors import InputError, warn
-from alft.runs.compose import compose
-from alft.runs.settings import Settings
+from alft.runs.config.compose import compose
+from alft.runs.config.settings import Settings
 
 if TYPE_CHECKING:
     from alft.data.prompting import Prompts

@@ -15,16 +15,16 @@ from typing import Any
 from alft import storage, terminal
 from alft.answers.groups import Group
 from alft.commands.options import add_settings, require_only_reading
-from alft.data.files import SUFFIXES, format_of
+from alft.data.formats.files import SUFFIXES, format_of
 from alft.errors import InputError
 from alft.reporting.rollouts import read_labelled, write_rollouts
-from alft.runs.compose import changed, compose
-from alft.runs.folder import RunFolder
-from alft.runs.held_out import held_out_metrics, named_sets, of_set
-from alft.runs.overrides import key_of
-from alft.runs.plugins import build_reader
+from alft.runs.config.building import build_reader
+from alft.runs.config.compose import changed, compose
+from alft.runs.config.overrides import key_of
 from alft.runs.processes import is_main
-from alft.trainers import checkpoints
+from alft.runs.records.folder import RunFolder
+from alft.runs.records.held_out import held_out_metrics, named_sets, of_set
+from alft.trainers.storing import checkpoints
 
 FORMAT_VERSION = 1
 _SERVER_KEYS = ("trainer.vllm_mode", "trainer.vllm_server_")

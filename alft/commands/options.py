@@ -4,7 +4,7 @@ import argparse
 from pathlib import Path
 
 from alft.errors import InputError
-from alft.runs.overrides import key_of
+from alft.runs.config.overrides import key_of
 
 _FOR_SAMPLES = ("data.encoding", "data.label_", "data.ignore_", "data.decimal", "data.option_")
 

@@ -23,9 +23,9 @@ from tqdm.auto import tqdm
 
 from alft.commands.options import add_settings
 from alft.errors import InputError, Stopped
-from alft.runs.compose import compose
-from alft.runs.folder import RunFolder
-from alft.runs.overrides import key_of
+from alft.runs.config.compose import compose
+from alft.runs.config.overrides import key_of
+from alft.runs.records.folder import RunFolder
 from alft.sweeps import launchers, plan
 from alft.sweeps.plan import Job
 

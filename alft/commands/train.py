@@ -16,10 +16,10 @@ import yaml
 from alft import terminal
 from alft.commands.options import add_settings
 from alft.errors import InputError, notice
-from alft.runs.compose import as_begun, compose
-from alft.runs.folder import RunFolder
-from alft.runs.plugins import build_estimator
-from alft.runs.settings import Settings
+from alft.runs.config.building import build_estimator
+from alft.runs.config.compose import as_begun, compose
+from alft.runs.config.settings import Settings
+from alft.runs.records.folder import RunFolder
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -52,7 +52,7 @@ def run(options: argparse.Namespace) -> None:
 
 
 def _show(settings: Settings) -> None:
-    from alft.runs.arguments import trainer_defaults
+    from alft.runs.config.arguments import trainer_defaults
 
     print(yaml.safe_dump(settings.model_dump(), sort_keys=False, allow_unicode=True), end="")
     rest = {k: v for k, v in trainer_defaults().items() if k not in settings.trainer}
@@ -72,7 +72,7 @@ def _check_before_imports(settings: Settings) -> None:
 
 
 def _print_result(folder: RunFolder) -> None:
-    from alft.runs.held_out import of_set
+    from alft.runs.records.held_out import of_set
 
     summary = folder.summary() or {}
     data, moments = summary["data"], (summary["before"], summary["after"])

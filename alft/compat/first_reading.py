@@ -13,11 +13,11 @@ from typing import Any
 
 from alft.compat.first_labels import first_answer
 from alft.data.chats import Prompt
+from alft.data.columns.layout import Layout
+from alft.data.columns.reading import SheetReader, each
+from alft.data.columns.table import Table
 from alft.data.examples import Example
-from alft.data.files import Row, format_of, plain_name, read_rows
-from alft.data.layout import Layout
-from alft.data.reading import SheetReader, each
-from alft.data.table import Table
+from alft.data.formats.files import Row, format_of, plain_name, read_rows
 from alft.errors import InputError
 
 _PROMPTS = (

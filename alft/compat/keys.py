@@ -4,11 +4,11 @@ import re
 import unicodedata
 from typing import Any
 
-from alft.answers.keys import answer_key, is_text
+from alft.answers.finding.texts import text_key
+from alft.answers.maths.keys import answer_key, is_text
+from alft.answers.maths.times import time_key
 from alft.answers.reader import AnswerReader
 from alft.answers.targets import read_target
-from alft.answers.texts import text_key
-from alft.answers.times import time_key
 
 
 def renewed(key: str, kind: str) -> str:

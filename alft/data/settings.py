@@ -13,7 +13,7 @@ from pydantic import (
     model_validator,
 )
 
-from alft.data.templates import names_in
+from alft.data.columns.templates import names_in
 
 OWN_SET = "test"
 """The name of the data's own held-out prompts, beside named sets."""

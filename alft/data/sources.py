@@ -5,11 +5,12 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from alft.compat.first_reading import FirstReader
-from alft.data import origins, sums
+from alft.data import sums
+from alft.data.columns.reading import SheetReader
 from alft.data.examples import Example, Readers, Sheet
-from alft.data.files import Row
-from alft.data.origins import Parts
-from alft.data.reading import SheetReader
+from alft.data.formats import origins
+from alft.data.formats.files import Row
+from alft.data.formats.origins import Parts
 from alft.data.settings import OWN_SET, DataSettings, Source
 from alft.errors import InputError, notice
 

@@ -246,6 +246,19 @@ class Referee:
         if self.tables:
             self.tables.load(Path(folder, "tables.json"))
 
+    def save_own_parts(self, folder: str | Path) -> None:
+        """Write the state of a user's game and terms beside a finished model, if they have any."""
+        own = (n for n in self._parts if n == "game" or plugins.is_users(n.partition(".")[2]))
+        if any((parts := {name: self._parts[name].state() for name in own}).values()):
+            storage.write_json(Path(folder, "game_state.json"), {"parts": parts}, STATE_VERSION)
+
+    def load_own_parts(self, folder: str | Path) -> None:
+        """Only the state of the game and its terms, on which their held-out rewards may depend."""
+        saved = storage.read_json(Path(folder, "game_state.json"), STATE_VERSION).get("parts", {})
+        for name, part in self._parts.items():
+            if isinstance(part, Game | Term) and saved.get(name) is not None:
+                part.restore(saved[name])
+
     running_target = property(lambda self: self.average, doc="The second release's `average`.")
 
     def _build_game(self, kind: type[Game]) -> Game:

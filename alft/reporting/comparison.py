@@ -7,8 +7,8 @@ from statistics import mean, stdev
 from typing import Any
 
 from alft.errors import InputError
-from alft.runs.folder import EVAL_PROMPTS, EVAL_SAMPLES, LOGS, TARGETS, RunFolder
-from alft.runs.settings import defining
+from alft.runs.config.settings import defining
+from alft.runs.records.folder import EVAL_PROMPTS, EVAL_SAMPLES, LOGS, TARGETS, RunFolder
 
 Row = dict[str, Any]
 

@@ -10,8 +10,8 @@ from alft import storage
 from alft.answers import AnswerReader
 from alft.answers.groups import Group, Target
 from alft.answers.targets import read_target
-from alft.data.files import Row, plain_name, read_rows
-from alft.data.samples import sample_labels
+from alft.data.columns.samples import sample_labels
+from alft.data.formats.files import Row, plain_name, read_rows
 from alft.data.settings import Source
 from alft.errors import InputError, warn
 

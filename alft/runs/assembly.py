@@ -11,10 +11,11 @@ import transformers
 from alft.data.prompting import Prompts
 from alft.data.summary import summary
 from alft.errors import notice
-from alft.runs import models, plugins
-from alft.runs.progress import Progress
+from alft.runs import models
+from alft.runs.config import building
+from alft.runs.config.settings import Settings
 from alft.runs.prompts import read_prompts
-from alft.runs.settings import Settings
+from alft.runs.records.progress import Progress
 from alft.trainers.config import GameGRPOConfig
 from alft.trainers.game import GameGRPOTrainer
 
@@ -56,12 +57,12 @@ def build_trainer(settings: Settings, parts: Parts, model: Any = None) -> GameGR
         trainer = GameGRPOTrainer(
             **by_name if model is None else {"model": model},
             args=args,
-            reward_funcs=plugins.build_rewards(settings.rewards),
+            reward_funcs=building.build_rewards(settings.rewards),
             train_dataset=prompts.train,
             eval_dataset=prompts.held_out,
             processing_class=parts.tokenizer,
-            estimator=plugins.build_estimator(settings.estimator),
-            extract_answer=plugins.build_reader(settings.answers),
+            estimator=building.build_estimator(settings.estimator),
+            extract_answer=building.build_reader(settings.answers),
         )
     for printer in (transformers.ProgressCallback, transformers.PrinterCallback):
         trainer.remove_callback(printer)

@@ -18,12 +18,12 @@ from transformers.trainer_utils import SaveStrategy
 
 from alft.errors import InputError, Stopped, TrainingFailed
 from alft.runs import assembly, processes
+from alft.runs.config.settings import Settings
 from alft.runs.precision import for_the_cpu
 from alft.runs.preflight import Preflight
-from alft.runs.settings import Settings
 from alft.trainers import probes
 from alft.trainers.game import GameGRPOTrainer
-from alft.trainers.networks import is_sharded
+from alft.trainers.setup.networks import is_sharded
 
 SHORT = 16
 """Tokens in a trace, for all but the step that is timed."""

@@ -15,7 +15,7 @@ from alft import storage
 from alft.data import sums
 from alft.errors import notice
 from alft.terminal import progress_bar
-from alft.trainers import checkpoints
+from alft.trainers.storing import checkpoints
 
 VERSION = 1
 """Raise this whenever the same number of steps would give another model."""

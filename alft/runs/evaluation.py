@@ -15,16 +15,17 @@ from alft.errors import InputError
 from alft.evaluation.evaluator import Evaluator
 from alft.objective import term_settings
 from alft.plugins import is_users
-from alft.runs import assembly, models, plugins, processes
-from alft.runs.arguments import trainer_arguments
-from alft.runs.folder import RunFolder
+from alft.runs import assembly, models, processes
+from alft.runs.config import building
+from alft.runs.config.arguments import trainer_arguments
+from alft.runs.config.settings import ModelSettings, Settings
 from alft.runs.precision import for_the_cpu
 from alft.runs.preflight import require_extras
-from alft.runs.settings import ModelSettings, Settings
-from alft.trainers import hardware
-from alft.trainers.checks import check_lengths
+from alft.runs.records.folder import RunFolder
 from alft.trainers.config import GameGRPOConfig
-from alft.trainers.loading import load_model, local_sampler
+from alft.trainers.setup import hardware
+from alft.trainers.setup.checks import check_lengths
+from alft.trainers.setup.loading import load_model, local_sampler
 
 _PROTOCOL = (
     *("temperature", "top_p", "top_k", "min_p", "repetition_penalty", "generation_kwargs"),
@@ -71,7 +72,7 @@ def evaluate(
         if is_old or args.use_vllm or args.fsdp or hardware.launched_sharding():
             groups = _through_trl(settings, parts, adapter, is_old)
         else:
-            groups = _directly(settings, parts, adapter, journal_folder)
+            groups = _directly(settings, parts, adapter, weights, journal_folder)
     processes.part()
     return groups, {
         "model": name,
@@ -86,15 +87,21 @@ def evaluate(
 
 
 def _directly(
-    settings: Settings, parts: assembly.Parts, adapter: str | None, journal_folder: Path | None
+    settings: Settings,
+    parts: assembly.Parts,
+    adapter: str | None,
+    saved: Path | None,
+    journal_folder: Path | None,
 ) -> list[Group]:
     args, rows = parts.args, list(parts.prompts.held_out or ())
     reader, rewards = (
-        plugins.build_reader(settings.answers),
-        plugins.build_rewards(settings.rewards),
+        building.build_reader(settings.answers),
+        building.build_rewards(settings.rewards),
     )
-    referee = args.referee(plugins.build_estimator(settings.estimator), reader)
+    referee = args.referee(building.build_estimator(settings.estimator), reader)
     referee.check_rows(rows, "held-out")
+    if saved and (saved / "game_state.json").exists():
+        referee.load_own_parts(saved)
     renderer = Renderer(parts.tokenizer, args.chat_template_kwargs)
     lengths = [renderer.longest(referee.wordings(row)) for row in rows]
     limit = args.max_completion_length

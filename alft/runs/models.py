@@ -13,7 +13,7 @@ from transformers import AutoConfig, AutoTokenizer, BitsAndBytesConfig
 
 from alft.errors import InputError
 from alft.runs import demo_model
-from alft.runs.settings import ModelSettings
+from alft.runs.config.settings import ModelSettings
 
 
 def source(settings: ModelSettings) -> str:

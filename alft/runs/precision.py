@@ -6,8 +6,8 @@ import torch
 
 from alft.errors import notice
 from alft.runs import models
-from alft.runs.folder import RunFolder
-from alft.runs.settings import Settings
+from alft.runs.config.settings import Settings
+from alft.runs.records.folder import RunFolder
 
 NARROWEST = 512
 """In a narrower model, the matrix products are too small to earn back the casts."""

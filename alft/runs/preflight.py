@@ -6,14 +6,15 @@ from typing import Any
 from alft.data.prompting import Prompts
 from alft.data.rendering import Renderer
 from alft.errors import InputError
-from alft.runs import models, plugins, processes
-from alft.runs.arguments import trainer_arguments
+from alft.runs import models, processes
 from alft.runs.assembly import Parts, load_prompts
-from alft.runs.dashboards import check_dashboards
+from alft.runs.config import building
+from alft.runs.config.arguments import trainer_arguments
+from alft.runs.config.settings import Settings
 from alft.runs.prompts import template_options
-from alft.runs.settings import Settings
-from alft.trainers.checks import check_data, check_lengths, check_room
+from alft.runs.records.dashboards import check_dashboards
 from alft.trainers.config import GameGRPOConfig
+from alft.trainers.setup.checks import check_data, check_lengths, check_room
 
 
 class Preflight:
@@ -29,9 +30,9 @@ class Preflight:
         args = GameGRPOConfig(**trainer_arguments(settings, processes.count()))
         require_extras(settings)
         check_dashboards(args.report_to)
-        reader = plugins.build_reader(settings.answers)
-        plugins.build_rewards(settings.rewards)
-        referee = args.referee(plugins.build_estimator(settings.estimator), reader)
+        reader = building.build_reader(settings.answers)
+        building.build_rewards(settings.rewards)
+        referee = args.referee(building.build_estimator(settings.estimator), reader)
 
         tokenizer, prompts, lengths, context = self._load(settings)
         if prompts.train is None:
@@ -51,10 +52,14 @@ class Preflight:
         if (key := repr(settings.model)) not in self._weights:
             self._weights[key] = models.fingerprint(settings.model)
         data = self._load(settings)[1].record["fingerprint"]
-        return {"model": self._weights[key], "data": data, "code": plugins.code_checksums(settings)}
+        return {
+            "model": self._weights[key],
+            "data": data,
+            "code": building.code_checksums(settings),
+        }
 
     def _load(self, settings: Settings) -> tuple[Any, Prompts, dict[str, list[int]], int | None]:
-        columns = list(plugins.game_columns(settings))
+        columns = list(building.game_columns(settings))
         read_by = columns and (columns, settings.game, settings.answers)
         options = template_options(settings)
         key = repr((settings.model, settings.data, settings.eval.prompts, read_by, options))

@@ -5,12 +5,12 @@ from typing import Any
 from alft.data.prompting import Prompts, build_prompts
 from alft.data.sources import Splits, load_splits
 from alft.errors import InputError, warn
-from alft.runs import plugins
-from alft.runs.settings import Settings
+from alft.runs.config import building
+from alft.runs.config.settings import Settings
 
 
 def read_prompts(settings: Settings, tokenizer: Any, training: bool) -> tuple[Splits, Prompts]:
-    splits = load_splits(settings.data, training, plugins.game_columns(settings))
+    splits = load_splits(settings.data, training, building.game_columns(settings))
     answers = settings.answers
     reads_numbers = answers.kind == "math" and not (answers.pattern or answers.function)
     if reads_numbers and any("options" in sheet.taken for sheet in splits.sheets):

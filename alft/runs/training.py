@@ -11,14 +11,14 @@ from typing import Any
 
 from alft.errors import InputError, Stopped, notice
 from alft.runs import assembly, precision, processes
-from alft.runs.arguments import trainer_defaults
-from alft.runs.folder import RunFolder
+from alft.runs.config.arguments import trainer_defaults
+from alft.runs.config.settings import Settings
 from alft.runs.preflight import Preflight
-from alft.runs.recording import Recorder
-from alft.runs.settings import Settings
-from alft.runs.wandb_logger import WandbLogger
-from alft.trainers import checkpoints
+from alft.runs.records.folder import RunFolder
+from alft.runs.records.recording import Recorder
+from alft.runs.records.wandb_logger import WandbLogger
 from alft.trainers.game import GameGRPOTrainer
+from alft.trainers.storing import checkpoints
 
 
 def run(settings: Settings, overrides: Sequence[str]) -> RunFolder:

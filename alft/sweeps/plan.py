@@ -8,10 +8,10 @@ from itertools import count, product
 from pathlib import Path
 
 from alft.errors import InputError
-from alft.runs.compose import GROUPS, as_begun, compose, group_options
-from alft.runs.folder import RunFolder
-from alft.runs.overrides import is_plain_text, is_unquoted_prose, key_of, parse
-from alft.runs.settings import Settings, defining
+from alft.runs.config.compose import GROUPS, as_begun, compose, group_options
+from alft.runs.config.overrides import is_plain_text, is_unquoted_prose, key_of, parse
+from alft.runs.config.settings import Settings, defining
+from alft.runs.records.folder import RunFolder
 
 
 @dataclass
@@ -135,7 +135,7 @@ def _prompts_for(samples: int, group_size: int) -> int:
 
 def _identity(settings: dict[str, object]) -> str:
     """A default that is spelt out makes no other job."""
-    from alft.runs.arguments import trainer_defaults
+    from alft.runs.config.arguments import trainer_defaults
 
     defaults = {f"trainer.{name}": value for name, value in trainer_defaults().items()}
     return repr(sorted((k, v) for k, v in defining(settings).items() if defaults.get(k, ...) != v))

@@ -17,7 +17,7 @@ from alft.estimators.group_tables import require_group_size
 from alft.objective import Objective, check_fields, setting
 from alft.referee.referee import Referee, find_game
 from alft.rules import DEFAULT_SCALING
-from alft.trainers import hardware
+from alft.trainers.setup import hardware
 
 CORRECTIONS = ("token_truncate", "token_mask", "sequence_truncate", "sequence_mask")
 

@@ -32,23 +32,29 @@ from alft.referee.rounds import Round
 from alft.sharing.sampler import LocalSampler, Tokens
 from alft.sharing.stopping import StopRule
 from alft.sharing.thinning import thin
-from alft.trainers.adapters import require_trainable
-from alft.trainers.checks import check_data, check_prompts
 from alft.trainers.config import GameGRPOConfig
-from alft.trainers.epochs import EpochSampler
-from alft.trainers.held_out import PresampledBatches
-from alft.trainers.loss import game_loss, micro_batches
-from alft.trainers.networks import WakeFSDP, is_sharded, prepare_networks, text_only, true_reference
-from alft.trainers.rows import StepRows
-from alft.trainers.sampler import Sampler
-from alft.trainers.saving import CheckpointWriter, without_tokens
-from alft.trainers.scorer import Batch, Scorer
-from alft.trainers.short_cuts import install_short_cuts
+from alft.trainers.setup.adapters import require_trainable
+from alft.trainers.setup.checks import check_data, check_prompts
+from alft.trainers.setup.networks import (
+    WakeFSDP,
+    is_sharded,
+    prepare_networks,
+    text_only,
+    true_reference,
+)
+from alft.trainers.setup.short_cuts import install_short_cuts
+from alft.trainers.step.epochs import EpochSampler
+from alft.trainers.step.held_out import PresampledBatches
+from alft.trainers.step.loss import game_loss, micro_batches
+from alft.trainers.step.rows import StepRows
+from alft.trainers.step.sampler import Sampler
+from alft.trainers.step.scorer import Batch, Scorer
+from alft.trainers.step.voting import Poll
 from alft.trainers.stopping import StopOnCollapse, StopOnSignal, require_finite
+from alft.trainers.storing.saving import CheckpointWriter, without_tokens
+from alft.trainers.storing.weights import own_shards, require_whole_model, whole_weights
 from alft.trainers.vllm.correction import GapWatch
 from alft.trainers.vllm.engine import own_engine
-from alft.trainers.voting import Poll
-from alft.trainers.weights import own_shards, require_whole_model, whole_weights
 
 
 class GameGRPOTrainer(GRPOTrainer):
@@ -391,6 +397,8 @@ class GameGRPOTrainer(GRPOTrainer):
         """`save_model`, into a folder that appears only when it is complete."""
         with self._writer.draft_of(folder) as draft:
             self.save_model(str(draft))
+            if self.is_world_process_zero():
+                self.referee.save_own_parts(draft)
 
     def _get_grad_norm(self, *arguments: Any, **options: Any) -> Any:
         norm = super()._get_grad_norm(*arguments, **options)

@@ -18,8 +18,8 @@ from trl.trainer.utils import pad
 from alft.overriding import overridden
 from alft.sharing.sampler import Tokens
 from alft.trainers.game import GameGRPOTrainer
-from alft.trainers.scorer import Batch
-from alft.trainers.weights import own_shards, shard_of
+from alft.trainers.step.scorer import Batch
+from alft.trainers.storing.weights import own_shards, shard_of
 
 
 @contextmanager

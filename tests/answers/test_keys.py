@@ -7,7 +7,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from alft.answers import answer_key, keys
+from alft.answers import answer_key
+from alft.answers.maths import keys
 
 # Each line is one answer in several spellings. No two lines are the same answer.
 ANSWERS = [

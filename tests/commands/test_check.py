@@ -10,7 +10,7 @@ from alft import GameGRPOTrainer
 from alft.runs import checking
 from alft.sharing import scoring
 from alft.sharing.packed_decoder import PackedDecoder
-from alft.trainers import scorer
+from alft.trainers.step import scorer
 from tests.launching import QUICK
 
 

@@ -4,7 +4,7 @@ from pathlib import Path
 import pytest
 from transformers import LlamaConfig
 
-from alft.runs import dashboards
+from alft.runs.records import dashboards
 from tests import families
 
 

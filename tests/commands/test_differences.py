@@ -10,7 +10,7 @@ from scipy import stats
 
 from alft.reporting.comparison import read_runs
 from alft.reporting.differences import Comparison, paired_margin
-from alft.runs.folder import EVAL_PROMPTS, RunFolder
+from alft.runs.records.folder import EVAL_PROMPTS, RunFolder
 from tests.commands.test_report import variant
 
 

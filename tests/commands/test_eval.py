@@ -3,7 +3,8 @@ from pathlib import Path
 
 import pytest
 
-from alft.runs.folder import RunFolder
+from alft.runs import assembly
+from alft.runs.records.folder import RunFolder
 
 NAMES = ("accuracy", "accuracy_low", "greedy_accuracy", "answer_entropy", "top_answer_share")
 
@@ -82,3 +83,12 @@ def test_a_broken_file_of_samples_is_refused_by_line(alft, content, message):
 def test_a_run_that_trained_on_fewer_traces_is_evaluated(alft, train):
     train("trainer.gradient_samples=3", "steps=1", "eval.prompts=2")
     assert "Sampled accuracy" in alft("eval", "run").out
+
+
+@pytest.mark.parametrize("sampling", [[], ["trainer.top_k=3"]])
+def test_it_needs_no_trainer_and_samples_as_one_does(alft, train, monkeypatch, sampling):
+    train("trainer.sync_ref_model=true", "trainer.ref_model_sync_steps=2", *sampling)
+    monkeypatch.setattr(assembly, "build_trainer", None)
+    alft("eval", "run", "--out", "out.json")
+    after = RunFolder(Path("run")).summary()["after"]
+    assert pick(read("out.json")["metrics"]) == pytest.approx(pick(after))

@@ -8,8 +8,8 @@ import pytest
 
 from alft.answers.short import capitalised_word
 from alft.runs.assembly import load_prompts
-from alft.runs.compose import compose
-from alft.runs.folder import RunFolder
+from alft.runs.config.compose import compose
+from alft.runs.records.folder import RunFolder
 from tests import tiny
 
 ROWS = [

@@ -10,7 +10,8 @@ from peft import LoraConfig, PeftModel, get_peft_model
 from safetensors.torch import load_file, save_file
 from transformers import AutoModelForCausalLM
 
-from alft.runs import assembly, compose
+from alft.runs import assembly
+from alft.runs.config import compose
 from tests import families, tiny
 
 RUN = [

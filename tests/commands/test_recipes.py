@@ -3,8 +3,8 @@ from pathlib import Path
 import pytest
 import yaml
 
-from alft.runs.compose import compose
-from alft.runs.folder import RunFolder
+from alft.runs.config.compose import compose
+from alft.runs.records.folder import RunFolder
 from alft.sweeps import plan
 
 

@@ -7,7 +7,7 @@ import pytest
 from safetensors.torch import load_file, save_file
 
 from alft import GameGRPOTrainer
-from alft.runs.folder import LOGS, RunFolder
+from alft.runs.records.folder import LOGS, RunFolder
 from benchmarks import kills
 from tests.launching import QUICK
 

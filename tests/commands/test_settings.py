@@ -5,9 +5,9 @@ import pytest
 
 from alft.errors import InputError
 from alft.estimators import ESTIMATORS
-from alft.runs.arguments import trainer_arguments
-from alft.runs.compose import CONFIGS, compose, group_options
-from alft.runs.plugins import build_estimator
+from alft.runs.config.arguments import trainer_arguments
+from alft.runs.config.building import build_estimator
+from alft.runs.config.compose import CONFIGS, compose, group_options
 from alft.trainers.config import GameGRPOConfig
 
 NEEDS = {

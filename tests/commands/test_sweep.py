@@ -3,7 +3,7 @@ from pathlib import Path
 import pytest
 
 from alft.errors import InputError
-from alft.runs.folder import RunFolder
+from alft.runs.records.folder import RunFolder
 from alft.sweeps import plan
 from tests.launching import QUICK, ROOT
 

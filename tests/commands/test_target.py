@@ -10,8 +10,8 @@ import pytest
 from alft import Referee
 from alft.answers import AnswerReader
 from alft.runs.assembly import load_prompts
-from alft.runs.compose import compose
-from alft.runs.folder import LOGS, RunFolder
+from alft.runs.config.compose import compose
+from alft.runs.records.folder import LOGS, RunFolder
 from tests import tiny
 from tests.commands.test_report import MARKUP, Page
 

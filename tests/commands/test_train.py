@@ -7,8 +7,8 @@ from peft import AutoPeftModelForCausalLM
 from transformers import AutoModelForCausalLM, AutoTokenizer
 
 from alft.runs.demo_model import demo_model
-from alft.runs.folder import RunFolder
-from alft.trainers import checkpoints
+from alft.runs.records.folder import RunFolder
+from alft.trainers.storing import checkpoints
 from tests import tiny
 
 RUN = RunFolder(Path("run"))

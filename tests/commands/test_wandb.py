@@ -14,8 +14,8 @@ import wandb
 from wandb.proto.wandb_internal_pb2 import Record
 
 from alft.reporting.wandb_workspace import GROUPED_BY, PASS_AT_K
-from alft.runs.folder import RunFolder
-from alft.runs.recording import Recorder
+from alft.runs.records.folder import RunFolder
+from alft.runs.records.recording import Recorder
 
 
 @pytest.fixture(autouse=True)

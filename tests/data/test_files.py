@@ -10,7 +10,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from alft.data.reading import SheetReader
+from alft.data.columns.reading import SheetReader
 from alft.data.settings import Source
 from alft.errors import AlftWarning, InputError
 

@@ -6,8 +6,8 @@ import numpy as np
 import pandas
 import pytest
 
-from alft.data.files import Row
-from alft.data.reading import SheetReader
+from alft.data.columns.reading import SheetReader
+from alft.data.formats.files import Row
 from alft.data.settings import DataSettings, Source
 from alft.data.sources import load_splits
 from alft.errors import AlftWarning, InputError

@@ -6,7 +6,7 @@ import pytest
 from alft.data.prompting import build_prompts
 from alft.data.sources import load_splits
 from alft.errors import InputError
-from alft.runs.compose import compose
+from alft.runs.config.compose import compose
 from alft.runs.demo_model import demo_tokenizer
 
 GSM8K = {

@@ -10,7 +10,7 @@ import yaml
 from peft import PeftModel
 from transformers import AutoModelForCausalLM, BitsAndBytesConfig
 
-from alft.runs.folder import RunFolder
+from alft.runs.records.folder import RunFolder
 from tests import tiny
 from tests.engines.conftest import ON_CPU, launch
 from tests.engines.scenario import GAMES, RATE

@@ -11,7 +11,7 @@ import pytest
 import torch
 from safetensors.torch import load_file
 
-from alft.runs.folder import RunFolder
+from alft.runs.records.folder import RunFolder
 from tests.engines.conftest import daemon, launch, wait_for
 from tests.engines.setups import SETTINGS, write_inputs
 from tests.launching import QUICK, ROOT, accelerate, port

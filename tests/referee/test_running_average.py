@@ -8,9 +8,9 @@ from alft.advantages import Rules
 from alft.answers import AnswerReader
 from alft.answers.groups import Group, Trace
 from alft.estimators import curves, get_estimator
-from alft.referee.games.diversity import Diversity
+from alft.referee.built_in import Diversity
 from alft.referee.rounds import Round
-from alft.referee.running_target import MAX_ANSWERS, RunningTarget
+from alft.referee.running_average import MAX_ANSWERS, RunningAverage
 
 RULES = Rules(get_estimator("aqp"), "diversity")
 GAME = Diversity(RULES, AnswerReader())
@@ -22,14 +22,14 @@ def visit(target, keys, prompt="p"):
 
 
 def test_a_first_visit_is_the_plain_game():
-    found, ids = visit(RunningTarget(GAME, 0.1, 10), ["a", "a", "b", None])
+    found, ids = visit(RunningAverage(GAME, 0.1, 10), ["a", "a", "b", None])
     torch.testing.assert_close(found, RULES.advantages(ids)[0])
 
 
 def test_the_estimate_has_the_expectation_of_the_reward_table():
     chances, expected = {"a": 0.3, "b": 0.7}, 0.0
     for keys in product(chances, repeat=4):
-        target = RunningTarget(GAME, 0.1, 10)
+        target = RunningAverage(GAME, 0.1, 10)
         visit(target, ["a"] * 4)
         (estimate,) = target.estimates.values()
         ((name, first),) = estimate.seen.items()
@@ -40,7 +40,7 @@ def test_the_estimate_has_the_expectation_of_the_reward_table():
 
 
 def test_memory_is_bounded_in_prompts_and_in_answers():
-    target = RunningTarget(GAME, 0.1, max_prompts=3)
+    target = RunningAverage(GAME, 0.1, max_prompts=3)
     for step in range(200):
         visit(target, [f"{step}-{n}" for n in range(4)], "often" if step % 2 else f"once {step}")
     assert len(target.estimates) == 3

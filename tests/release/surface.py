@@ -16,9 +16,9 @@ from trl import GRPOConfig, GRPOTrainer
 
 import alft
 from alft import cli
-from alft.runs.compose import CONFIGS, compose
-from alft.runs.overrides import ALIASES
-from alft.runs.settings import flatten
+from alft.runs.config.compose import CONFIGS, compose
+from alft.runs.config.overrides import ALIASES
+from alft.runs.config.settings import flatten
 
 # Named by the docs, or raised at users, though no `__all__` has them.
 ALSO_OFFERED = (

@@ -8,7 +8,7 @@ from peft import LoraConfig, PromptEncoderConfig
 from transformers import TrainerCallback
 
 from alft.errors import AlftWarning, InputError, TrainingFailed
-from alft.trainers import checkpoints
+from alft.trainers.storing import checkpoints
 from tests import tiny
 
 PROMPTS = ["a", "b", "c", "ab", "bc", "ca", "abc"]  # Three steps an epoch, and one left over.

@@ -2,9 +2,9 @@
 
 import pytest
 import torch
-from alft.evaluation.journal import Journal
 from datasets import Dataset
 
+from alft.evaluation.journal import Journal
 from tests import tiny
 
 ROWS = Dataset.from_list(

@@ -11,7 +11,7 @@ from scipy.stats import binom, chisquare
 
 from alft.errors import InputError
 from alft.estimators import curves, get_estimator
-from alft.trainers.rows import StepRows
+from alft.trainers.step.rows import StepRows
 from tests import tiny
 
 WORDINGS = {"ab": [1, 2], "bba": [2, 2, 1]}

@@ -8,10 +8,9 @@ import torch
 from peft import LoraConfig
 from torch.utils._python_dispatch import TorchDispatchMode
 
-from alft.sharing import attention, memory
+from alft.sharing import attention, memory, sampler
 from alft.sharing.cache import in_place
 from alft.sharing.sampling import sample, stem_of
-from alft.sharing import sampler
 from tests import tiny
 
 STEM = [1, 2, 3] * 6

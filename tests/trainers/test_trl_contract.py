@@ -11,7 +11,7 @@ from trl import GRPOTrainer
 from trl.trainer import grpo_trainer, utils
 
 from alft import GameGRPOTrainer
-from alft.trainers.rows import StepRows
+from alft.trainers.step.rows import StepRows
 from tests import tiny
 
 # The leading parameters of each method that alft overrides or calls.

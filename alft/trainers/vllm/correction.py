@@ -15,7 +15,7 @@ from alft import storage
 from alft.compat.arguments import FIRST_CORRECTION
 from alft.errors import TrainingFailed, notice, warn
 from alft.overriding import overridden
-from alft.trainers.scorer import Batch, Scorer
+from alft.trainers.step.scorer import Batch, Scorer
 
 FILE, FORMAT_VERSION = "vllm.json", 1
 LOW_SAMPLE_SIZE = 0.3

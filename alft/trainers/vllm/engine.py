@@ -12,8 +12,8 @@ from alft.errors import InputError
 from alft.overriding import overridden
 from alft.trainers.broadcasting import shared_outcome
 from alft.trainers.config import GameGRPOConfig
+from alft.trainers.storing.weights import reshard
 from alft.trainers.vllm import server
-from alft.trainers.weights import reshard
 
 _MOST_STOP_STRINGS = 4
 """A server refuses more. The sampler cuts each trace at the others afterwards."""

@@ -1,0 +1,1 @@
+"""Find where a completion gives its final answer."""

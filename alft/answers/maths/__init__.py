@@ -1,0 +1,1 @@
+"""Give equal mathematical answers equal keys."""

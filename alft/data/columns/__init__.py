@@ -1,0 +1,1 @@
+"""From rows with any column names to questions and their labels."""

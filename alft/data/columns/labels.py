@@ -1,0 +1,87 @@
+"""From a cell to the answer that it holds."""
+
+import re
+from collections.abc import Sequence
+from typing import Any
+
+from alft.answers.reader import answer_in_label
+from alft.data.chats import read_message
+from alft.data.columns.table import is_empty, unpacked
+from alft.errors import InputError, notice
+
+_LIST_OF_TEXTS = re.compile(r"""\s*\[\s*(["'{]|\]\s*$)""")
+# In JSON or Python, a single backslash before "frac", "boxed" or "times" is a control character.
+_LOST_BACKSLASH = re.compile(r"[\b\f][a-z]|\t(?:imes|ext|frac|heta)")
+_NUMBER = r"[-+−]?[$€£]? ?(?:{})\s?[%€$£]?"
+_WITH_COMMA = re.compile(_NUMBER.format(r"(?:[1-9]\d{0,2}(?:[. \xa0\u202f]\d{3})+|\d+)(?:,\d+)?"))
+_WITH_POINT = re.compile(_NUMBER.format(r"(?:[1-9]\d{0,2}(?:[, \xa0\u202f]\d{3})+|\d*)(?:\.\d+)?"))
+_GROUPED = re.compile(r"(?<=\d)[. \xa0\u202f](?=\d{3})")
+
+
+def texts_in(cell: Any) -> list[str]:
+    return [text.strip() for text in _as_written(cell)]
+
+
+def _as_written(cell: Any) -> list[str]:
+    """Each label or solution of a cell. A text such as [0, 1] is an interval, and not a list."""
+    if isinstance(cell, str) and _LIST_OF_TEXTS.match(cell):
+        cell = unpacked(cell)
+    if isinstance(cell, list) and cell and isinstance(cell[-1], dict) and "role" in cell[-1]:
+        cell = read_message(cell[-1])["content"]
+    items = cell if isinstance(cell, list) else [cell]
+    if any(isinstance(item, list | dict | bytes) and item for item in items):
+        raise InputError(
+            f"a label must be one value; this is {cell!r:.60}. Name a field of it with "
+            "data.label_column=COLUMN.FIELD."
+        )
+    return [str(item) for item in items if not is_empty(item)]
+
+
+def answers_in(cell: Any) -> list[str]:
+    """The different answers of a cell: its labels, or those that its solutions mark."""
+    return list(dict.fromkeys(filter(None, map(answer_in_label, texts_in(cell)))))
+
+
+def read_label(cell: Any, several: str | None) -> str | None:
+    """`several` is data.label_list."""
+    if any(_LOST_BACKSLASH.search(text) for text in _as_written(cell)):
+        raise InputError(f"{cell!r:.60} has lost a backslash. Inside quotes, write it twice.")
+    answers = answers_in(cell)
+    if len(answers) > 1 and several is None:
+        raise InputError(
+            f"a label must be one value; this is {answers!r:.60}. Set data.label_list=first if "
+            "any of them will do, or data.label_list=all if they are the parts of one answer."
+        )
+    return ", ".join(answers if several == "all" else answers[:1]) or None
+
+
+def with_decimal_points(
+    labels: Sequence[str | None], places: Sequence[str], decimal: str | None
+) -> list[str | None]:
+    """Write 1.234,5 as 1234.5, as models do. A column has one decimal mark: data.decimal."""
+    if (decimal or _decimal_mark(labels, places)) == "point":
+        return list(labels)
+    return [
+        _GROUPED.sub("", label).replace(",", ".")
+        if label and _WITH_COMMA.fullmatch(label)
+        else label
+        for label in labels
+    ]
+
+
+def _decimal_mark(labels: Sequence[str | None], places: Sequence[str]) -> str:
+    given = {label: place for label, place in zip(labels, places, strict=True) if label}
+    others = [label for label in given if not _WITH_COMMA.fullmatch(label)]
+    commas = [n for n in given if _WITH_COMMA.fullmatch(n) and not _WITH_POINT.fullmatch(n)]
+    # Among other kinds of answer, 3,5 is a list. Beside its thousands, it is a number.
+    evident = [label for label in commas if _GROUPED.search(label)]
+    if not commas or (others and not evident):
+        return "point"
+    label = (evident or commas)[0]
+    if evident and not any(map(_WITH_POINT.fullmatch, others)):
+        notice(f"{given[label]}: by {label!r}, the labels have decimal commas, and are read so.")
+        return "comma"
+    raise InputError(
+        f"{given[label]}: the label {label!r} may have a decimal comma. If it does, set "
+        "data.decimal=comma. To keep every label as it is written, set data.decimal=point."
+    )

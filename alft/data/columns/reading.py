@@ -1,0 +1,293 @@
+"""From rows with any column names to questions and their labels."""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from pathlib import Path
+from typing import Any, TypeVar
+
+from alft.data import chats
+from alft.data.chats import Prompt
+from alft.data.columns import options, templates
+from alft.data.columns.labels import read_label, texts_in, with_decimal_points
+from alft.data.columns.layout import KNOWN_NAMES, Layout, find_layout, option_key
+from alft.data.columns.table import Table, is_empty, unpacked
+from alft.data.examples import Example, Readers, Sheet
+from alft.data.formats.files import Row, Written, read_rows
+from alft.data.paraphrases import COLUMN as PARAPHRASES
+from alft.data.paraphrases import wordings
+from alft.data.settings import Source
+from alft.errors import InputError, notice, warn
+
+Read = TypeVar("Read")
+_LONGEST_ANSWER = 20
+"""In words. A longer label is a solution whose answer was not found."""
+
+
+class SheetReader:
+    """Reads the parts of one source, so that its test part is read as its training part was."""
+
+    corrected = True
+    """False under the first release's rules, which also choose among a folder's files less well."""
+
+    def __init__(self, source: Source, readers: Readers | None = None) -> None:
+        self.source, self.readers = source, readers or {}
+        self._option_labels: str | None = None
+
+    def rows(self, path: Path) -> list[Row]:
+        source = self.source
+        named = (
+            source.prompt_column,
+            source.label_column,
+            *templates.names_in(source.question or ""),
+        )
+        columns = {name.partition(".")[0] for name in named if name}
+        return read_rows(path, {*KNOWN_NAMES, *filter(None, named), *columns}, source.encoding)
+
+    def read(self, name: str, rows: Sequence[Row]) -> Sheet:
+        table = Table(rows, self.source.ignore_columns)
+        layout = self._layout(table, self._other_columns(table))
+        examples = self._examples(table, layout)
+        for row, example in zip(rows, examples, strict=True):
+            _require_whole_characters(row, example)
+        _report_labels(table, layout, examples)
+        if table.among([PARAPHRASES], layout.taken):
+            notice(
+                "The data's paraphrases are not used. To use them, set trainer.paraphrases=true."
+            )
+        return Sheet(name, examples, layout.roles, table.left_by(layout.taken))
+
+    def labels(
+        self,
+        table: Table,
+        columns: list[str],
+        choices: list[list[options.Option]],
+        cells: Sequence[Any] = (),
+    ) -> list[str | None]:
+        """Each row's answer. `cells` stand in for those of the columns."""
+        found = each(table, columns, partial(read_label, several=self.source.label_list), cells)
+        places = [row.place for row in table.rows]
+        if any(choices):
+            return self._letters(found, places, choices)
+        return with_decimal_points(found, places, self.source.decimal)
+
+    def _layout(self, table: Table, others: dict[str, str]) -> Layout:
+        return find_layout(table, self.source, others)
+
+    def _examples(self, table: Table, layout: Layout) -> list[Example]:
+        choices = read_choices(table, layout.options)
+        examples = list(map(Example, self._questions(table, layout, choices)))
+        replies = self._take_replies(table, layout, examples)
+        if any(replies) and not layout.label:
+            layout.label = layout.prompt[:1]
+            answers = self.labels(table, layout.label, choices, replies)
+        else:
+            answers = self.labels(table, layout.label, choices)
+        solutions = each(table, layout.solution, _first_text) if layout.solution else replies
+        for example, answer, solution, listed in zip(
+            examples, answers, solutions, choices, strict=True
+        ):
+            example.answer = answer
+            # With options, the label as it was written is no worked solution.
+            example.solution = None if listed and layout.solution == layout.label else solution
+        self._add_others(table, layout, examples)
+        _complete(table, layout, examples, choices)
+        return examples
+
+    def _other_columns(self, table: Table) -> dict[str, str]:
+        found = {name: table.named("keep_columns", name) for name in self.source.keep_columns}
+        for name in self.readers:
+            if name in self.source.columns:
+                found[name] = table.named(f"columns.{name}", self.source.columns[name])
+            elif table.among([name]):
+                found[name] = table.named(f"columns.{name}", name)
+        return found
+
+    def _add_others(self, table: Table, layout: Layout, examples: list[Example]) -> None:
+        for name in self.source.keep_columns:
+            for example, cell in zip(examples, table[layout.others[name]], strict=True):
+                example.others[name] = float(cell) if isinstance(cell, Written) else cell
+        for name, reader in self.readers.items():
+            column = layout.others.get(name)
+            for row, example, cell in zip(table.rows, examples, table[column], strict=True):
+                try:
+                    example.others[name] = reader(cell)
+                    if name == PARAPHRASES:
+                        others = example.others.pop(name)
+                        example.paraphrases = wordings(example.question, others)[1:]
+                except InputError as error:
+                    where = f"in {column!r}" if column else f"which has no column {name!r}"
+                    raise InputError(f"{row.place}, {where}: {error}") from error
+
+    def _questions(
+        self, table: Table, layout: Layout, choices: list[list[options.Option]]
+    ) -> list[Prompt]:
+        questions: list[Prompt]
+        if (template := self.source.question) is None:
+            questions = each(table, layout.prompt, lambda c: chats.read_prompt(c) if c else "")
+        else:
+            columns = [
+                list(map(options.listed, choices))
+                if [column] == layout.options
+                else each(table, [column], _text)
+                for column in layout.template.values()
+            ]
+            rows = (dict(zip(layout.template, r, strict=True)) for r in zip(*columns, strict=True))
+            questions = [
+                templates.filled(template, row.__getitem__) if any(row.values()) else ""
+                for row in rows
+            ]
+        for row, question in zip(table.rows, questions, strict=True):
+            if is_empty(chats.last_question(question)):
+                column = layout.roles["prompt"][0]
+                raise InputError(f"{row.place}: the prompt in {column!r} is empty.")
+        return questions
+
+    def _take_replies(
+        self, table: Table, layout: Layout, examples: list[Example]
+    ) -> list[str | None]:
+        """Move the assistant's last turn out of each chat, unless the model is to go on from it."""
+        turns = [chats.started_turn(example.question) for example in examples]
+        if not any(turns):
+            return turns
+        column, setting = layout.prompt[0], self.source.last_turn
+        found = list(filter(None, turns))
+        are_replies = setting == "reply" if setting else chats.are_replies(found, column)
+        if are_replies is None:
+            raise InputError(
+                f"{table.rows[turns.index(found[0])].place}: the chat does not end with the "
+                f"user's message, but with the assistant's {found[0][-40:]!r}. Set "
+                "data.last_turn=reply if that is the solution, or data.last_turn=start if the "
+                "model is to go on from it."
+            )
+        if not are_replies:
+            return [None] * len(turns)
+        for example in examples:
+            if isinstance(example.question, list):
+                example.question = chats.asked(example.question)
+        return turns
+
+    def _letters(
+        self, found: list[str | None], places: list[str], choices: list[list[options.Option]]
+    ) -> list[str | None]:
+        # A test set that withholds its labels often has −1 for each.
+        if set(found) <= {"-1", None}:
+            return [None] * len(found)
+        rows = {
+            n: options.Labelled(place, label, listed)
+            for n, (place, label, listed) in enumerate(zip(places, found, choices, strict=True))
+            if label and listed
+        }
+        if not (labelled := list(rows.values())):
+            return found
+        form = self.source.option_labels or options.form_of_labels(labelled, self._option_labels)
+        self._option_labels = form
+        letters = {n: options.letter_of(row, form) for n, row in rows.items()}
+        if not all(letters.values()):
+            raise options.misfit(labelled, form)
+        return [letters.get(n, label) for n, label in enumerate(found)]
+
+
+def each(
+    table: Table, columns: list[str], read: Callable[[Any], Read], cells: Sequence[Any] = ()
+) -> list[Read]:
+    """For each row, read the first of these columns that has a cell. A fault gains its place."""
+    if not cells:
+        rows = zip(*(table[column] for column in columns or [""]), strict=True)
+        cells = [next((cell for cell in row if not is_empty(cell)), None) for row in rows]
+    found = []
+    for row, cell in zip(table.rows, cells, strict=True):
+        try:
+            found.append(read(cell))
+        except InputError as error:
+            raise InputError(f"{row.place}, in {columns[0]!r}: {error}") from error
+    return found
+
+
+def read_choices(table: Table, columns: list[str]) -> list[list[options.Option]]:
+    if len(columns) < 2:
+        return each(table, columns, options.read_options)
+    keys = list(map(option_key, columns))
+    rows = zip(*(table[column] for column in columns), strict=True)
+    cells = [dict(zip(keys, row, strict=True)) for row in rows]
+    return each(table, columns, options.read_options, cells)
+
+
+def _complete(
+    table: Table, layout: Layout, examples: list[Example], choices: list[list[options.Option]]
+) -> None:
+    """Give every wording of each question the parts that have columns of their own."""
+    passages = [each(table, [column], _text) for column in layout.context]
+    inputs, systems = each(table, layout.input, _text), each(table, layout.system, _text)
+    for n, example in enumerate(examples):
+        parts = [column[n] for column in passages], inputs[n], choices[n]
+        example.question = _whole(example.question, *parts)
+        if example.paraphrases:
+            example.paraphrases = [_whole(wording, *parts) for wording in example.paraphrases]
+        own = chats.system_of(example.question)
+        if systems[n] and own not in (None, systems[n]):
+            raise InputError(
+                f"{table.rows[n].place}: the chat has one system prompt, and {layout.system[0]!r} "
+                "has another. Leave that column out with data.ignore_columns."
+            )
+        example.system = systems[n] if systems[n] and own is None else None
+
+
+def _whole(
+    question: Prompt, passages: list[str], after: str, choices: list[options.Option]
+) -> Prompt:
+    text = chats.last_question(question)
+    # Data that has been made ready for training often keeps the parts that it was made from.
+    said = question if isinstance(question, str) else " ".join(m["content"] for m in question)
+    before = [passage for passage in passages if passage not in said or len(passage.split()) < 3]
+    whole = "\n\n".join(filter(None, (*before, text, after)))
+    if not options.are_listed(choices, whole):
+        whole = f"{whole.rstrip()}\n{options.listed(choices)}"
+    return chats.reworded(question, whole)
+
+
+def _text(cell: Any) -> str:
+    """A list of texts, such as a passage's paragraphs, gets a line for each."""
+    items = unpacked(cell) if isinstance(cell, str) and cell.startswith(("['", '["')) else cell
+    items = items if isinstance(items, list) else [items]
+    if any(isinstance(item, list | dict | bytes) for item in items):
+        raise InputError(
+            f"{cell!r:.60} is not text. Name a field of it in data.question, or leave it out with "
+            "data.ignore_columns."
+        )
+    return "\n".join(str(item) for item in items if not is_empty(item))
+
+
+def _first_text(cell: Any) -> str | None:
+    try:
+        return next(iter(texts_in(cell)), None)
+    except InputError:  # A solution that is not text can only go unshown.
+        return None
+
+
+def _require_whole_characters(row: Row, example: Example) -> None:
+    for text in (example.identity, example.answer, example.solution):
+        try:
+            (text or "").encode()
+        except UnicodeEncodeError as error:
+            half = error.object[error.start]
+            raise InputError(f"{row.place}: {half!r} is only half of a character.") from error
+
+
+def _report_labels(table: Table, layout: Layout, examples: list[Example]) -> None:
+    if not layout.label:
+        return
+    answers = [(row.place, e.answer) for row, e in zip(table.rows, examples, strict=True)]
+    if bare := [place for place, answer in answers if answer is None]:
+        notice(
+            f"{len(bare)} of {len(answers)} rows have no answer in {layout.label[0]!r} (the first: "
+            f"{bare[0]}). They are kept, and left out of accuracy."
+        )
+    prose = [
+        place for place, a in answers if a and sum(map(str.isalpha, a.split())) > _LONGEST_ANSWER
+    ]
+    if prose:
+        warn(
+            f"{len(prose)} of {len(answers)} labels in {layout.label[0]!r} are prose that marks "
+            f"no answer (the first: {prose[0]}), so no sample will match them. Name another column "
+            "with data.label_column, or leave this one out with data.ignore_columns."
+        )

@@ -1,0 +1,29 @@
+"""The labels in a file of samples, found as they are in any other file."""
+
+from pathlib import Path
+
+from alft.data.columns.layout import label_columns, option_columns
+from alft.data.columns.reading import SheetReader, read_choices
+from alft.data.columns.table import Table
+from alft.data.formats.files import read_rows
+from alft.data.settings import Source
+from alft.errors import notice
+
+
+def sample_labels(path: Path, source: Source) -> tuple[list[str], list[str | None]]:
+    """The columns that hold labels, and each row's label."""
+    table = Table(read_rows(path, encoding=source.encoding), source.ignore_columns)
+    if table.among(["format_version"]) and not source.label_column:  # alft has read them already.
+        return ["gold"], [None if label is None else str(label) for label in table["gold"]]
+    options = option_columns(table, source)
+    if source.label_column:
+        columns = [table.named("label_column", source.label_column)]
+    else:
+        # Here `response` and the like are a model's words, and `answers` are read from them.
+        sampled = table.among(["answers", "response", "output", "completion", "solutions"])
+        gold = list(filter(table.is_filled, table.among(["gold"])))
+        columns = gold or label_columns(table, [*sampled, *options], options)
+    if not columns:
+        others = ", ".join(map(repr, table.columns))
+        notice(f"{path} has no labels. If one of {others} holds them, set data.label_column.")
+    return columns, SheetReader(source).labels(table, columns, read_choices(table, options))

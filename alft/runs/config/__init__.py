@@ -1,0 +1,1 @@
+"""From config files and a command's overrides to checked settings."""

@@ -1,0 +1,250 @@
+"""Compose Hydra's config groups and a command's overrides into checked settings."""
+
+import json
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import hydra
+import yaml
+from hydra.errors import HydraException
+from omegaconf import DictConfig, OmegaConf
+from omegaconf.errors import OmegaConfBaseException
+from pydantic import BaseModel, ValidationError
+
+from alft import plugins
+from alft.compat.runs import former_values, with_todays_keys
+from alft.errors import InputError, suggest
+from alft.objective import term_settings
+from alft.runs.config.overrides import ALIASES, key_of, value_of
+from alft.runs.config.settings import GameSettings, Settings, default_tree
+from alft.runs.config.targets import with_target_inline
+
+CONFIGS = Path(__file__).parents[2] / "configs"
+GROUPS = ("estimator", "game", "model", "data", "logger", "experiment")
+_OF_CLASSES = ("game", "estimator")
+"""These groups also take the name of a user's class."""
+_BY_NAME = {
+    "game": "For a class of your own, set game.name=my_module.MyGame.",
+    "estimator": "For a class of your own, set estimator.name=my_module.MyEstimator.",
+    "model": "For a Hub id or a folder, set model.name.",
+    "data": "For a file or a folder, set data.path.",
+}
+
+
+def compose(overrides: Sequence[str], config_dir: Path | None = None) -> Settings:
+    """A key needs no + before it to be new: the settings' types catch a misspelt one."""
+    choices, changes = _split(overrides, config_dir)
+    tree, chosen = _compose_groups(choices, config_dir)
+    changed_tree = _apply(tree, changes)
+    if implied := _implied_choices(changed_tree, chosen).items() - choices.items():
+        tree, _ = _compose_groups(dict(implied) | choices, config_dir)
+        changed_tree = _apply(tree, changes)
+    return validate(_with_default_options(changed_tree))
+
+
+def as_begun(overrides: Sequence[str], stored: dict[str, Any], record: dict[str, Any]) -> list[str]:
+    """The overrides, with any that make them mean what they did when they began the stored run."""
+    given = {key_of(line): line for line in overrides}
+    experiment = str(value_of(given.get("experiment", "experiment=demo")))
+    return [*overrides, *former_values(given, experiment, stored, record)]
+
+
+def changed(stored: dict[str, Any], overrides: Sequence[str], config_dir: Path | None) -> Settings:
+    """A run's stored settings, with overrides. Choosing a group replaces just that section."""
+    choices, changes = _split(overrides, config_dir)
+    if "experiment" in choices or "model" in choices:
+        raise InputError("A run has its model and experiment already. Override single keys.")
+    fresh, _ = _compose_groups(choices, config_dir)
+    if "answers.function" in map(key_of, changes) and not stored["answers"]["function"]:
+        kind = stored["answers"]["kind"]  # The default for marked answers is not a function's.
+        stored = stored | {
+            "answers": stored["answers"] | {"kind": None if kind == "math" else kind}
+        }
+    return validate(_apply(stored | {group: fresh[group] for group in choices}, changes))
+
+
+def group_options(group: str, config_dir: Path | None) -> set[str]:
+    folders = (folder / group for folder in (CONFIGS, config_dir) if folder is not None)
+    return {
+        path.relative_to(folder).with_suffix("").as_posix()
+        for folder in folders
+        for path in folder.rglob("*.yaml")
+    }
+
+
+def validate(tree: dict[str, Any]) -> Settings:
+    try:
+        return Settings.model_validate(with_todays_keys(tree))
+    except ValidationError as error:
+        faults = sorted(error.errors(), key=lambda fault: fault["type"] != "extra_forbidden")
+        raise InputError(_describe(faults[0])) from None
+
+
+def _split(overrides: Sequence[str], config_dir: Path | None) -> tuple[dict[str, str], list[str]]:
+    """The options that are chosen for groups, and the overrides of single keys."""
+    if config_dir is not None:
+        _check_config_dir(config_dir)
+    choices, changes = {}, []
+    for override in overrides:
+        if (group := key_of(override)) in GROUPS:
+            choices[group] = str(value_of(override))
+            if group not in _OF_CLASSES or not plugins.is_users(choices[group]):
+                _require_option(group, choices[group], config_dir)
+        else:
+            changes.append(override)
+    return choices, changes
+
+
+def _check_config_dir(folder: Path) -> None:
+    if not folder.is_dir():
+        raise InputError(f"--config-dir {folder} is not a folder.")
+    for own in folder.glob("*/*.yaml"):
+        built_in = CONFIGS / own.relative_to(folder)
+        if built_in.exists() and own.resolve() != built_in:
+            raise InputError(f"{own} has the name of a built-in config, which hides it. Rename it.")
+
+
+def _require_option(group: str, option: str, config_dir: Path | None) -> None:
+    if option not in (options := group_options(group, config_dir)):
+        hint = (
+            f"{_BY_NAME.get(group, '')} For a config file of your own, pass --config-dir.".strip()
+        )
+        raise InputError(f"Unknown {group} {option!r}. {suggest(option, options)} {hint}")
+
+
+def _compose_groups(
+    choices: dict[str, str], config_dir: Path | None
+) -> tuple[dict[str, Any], dict[str, str]]:
+    """The settings before any single key is overridden, and each group's option."""
+    classes = {
+        group: option
+        for group, option in choices.items()
+        if group in _OF_CLASSES and option not in group_options(group, config_dir)
+    }
+    overrides = [f"{g}={'custom' if g in classes else option}" for g, option in choices.items()]
+    if config_dir is not None:
+        address = json.dumps(f"file://{config_dir.resolve().as_posix()}", ensure_ascii=False)
+        overrides.append(f"hydra.searchpath=[{address}]")
+    try:
+        with hydra.initialize_config_dir(str(CONFIGS), version_base="1.3"):
+            tree = _plain(hydra.compose("config", overrides, return_hydra_config=True))
+    except (HydraException, OmegaConfBaseException, yaml.YAMLError, ValueError) as error:
+        raise InputError(f"The configs do not compose: {error}") from error
+    if "experiment" in tree:
+        raise InputError("An experiment's file must begin with the line `# @package _global_`.")
+    for group in GROUPS:
+        if isinstance(option := tree.get(group), str):
+            raise InputError(
+                f"A config file has `{group}: {option}`. To choose that, put "
+                f"`- override /{group}: {option}` under `defaults:`."
+            )
+    tree = with_todays_keys(tree)
+    for name, default in default_tree().items():
+        own = tree.get(name, default)
+        tree[name] = default | own if isinstance(default, dict) and isinstance(own, dict) else own
+    for group, name in classes.items():
+        tree[group]["name"] = name
+    for alias, key in ALIASES.items():
+        if alias.removeprefix("trainer.") in tree["trainer"]:
+            raise InputError(f"A config file sets {alias}. In a file, set {key} instead.")
+    return tree, tree.pop("hydra")["runtime"]["choices"]
+
+
+def _implied_choices(tree: dict[str, Any], chosen: dict[str, str]) -> dict[str, str]:
+    """Naming a model, a file or a class also leaves the defaults that suit only the demo."""
+    implied, is_demo_model = {}, tree["model"].get("name") == "demo"
+    if chosen["model"] == "demo" and not is_demo_model:
+        implied["model"] = "pretrained"
+    if chosen["data"] == "demo" and (tree["data"].get("path") or tree["data"].get("hub_id")):
+        implied["data"] = "file"
+    elif chosen["data"] == "demo" and tree["data"].get("prompt"):
+        implied["data"] = "prompt"
+    elif chosen["data"] == "demo" and tree["data"].get("held_out_sets") and not is_demo_model:
+        implied["data"] = "file"
+    if "_target_" in tree["estimator"] and tree["estimator"].get("name"):
+        implied["estimator"] = "custom"
+    return implied
+
+
+def _with_default_options(tree: dict[str, Any]) -> dict[str, Any]:
+    """A user's classes show and store their defaults, as ours do by their config files."""
+
+    def defaults(setting: str, name: Any) -> dict[str, Any]:
+        is_own = isinstance(name, str) and plugins.is_users(name)
+        return plugins.default_options(plugins.locate(setting, name)) if is_own else {}
+
+    game, estimator = tree["game"], tree["estimator"]
+    if "_target_" in estimator and not estimator.get("name"):
+        estimator.pop("name", None)
+    if taken := defaults("game", game["name"]).keys() & GameSettings.model_fields.keys():
+        raise InputError(f"{game['name']} has an argument {min(taken)}, which every game has.")
+    for group, section in (("game", game), ("estimator", estimator)):
+        section |= defaults(group, section.get("name")) | section
+    if isinstance(game["terms"], dict):
+        game["terms"] = {
+            name: defaults("term", name) | own if plugins.is_users(name) else game["terms"][name]
+            for name, own in term_settings(game["terms"])
+        }
+    return tree
+
+
+def _apply(tree: dict[str, Any], changes: Sequence[str]) -> dict[str, Any]:
+    try:
+        config = OmegaConf.create(tree)
+        for override in changes:
+            key, value = key_of(override), value_of(override)
+            _require_game_key(key, tree["game"])
+            if not override.startswith("~"):
+                value = _as_source(key, value)
+                # A target given in full must not be mixed with the one that it replaces.
+                OmegaConf.update(config, key, value, merge=key != "game.distribution")
+            else:
+                section, _, name = key.rpartition(".")
+                del OmegaConf.select(config, section, default={})[name]
+        return with_target_inline(_plain(config, resolve=True))
+    except (OmegaConfBaseException, KeyError) as error:
+        raise InputError(f"The overrides do not apply: {' '.join(str(error).split())}") from error
+
+
+def _as_source(key: str, value: Any) -> Any:
+    """data.held_out_sets.NAME=PATH is short for NAME.path, and goes with NAME's other keys."""
+    is_set = key.rpartition(".")[0] == "data.held_out_sets"
+    return {"path": value} if is_set and isinstance(value, str) else value
+
+
+def _require_game_key(key: str, game: dict[str, Any]) -> None:
+    """A built-in game's own options are the further keys in its config file."""
+    if plugins.is_users(game.get("name")):
+        return
+    known = {f"game.{name}" for name in (*GameSettings.model_fields, *game)}
+    if key.startswith("game.") and (name := ".".join(key.split(".")[:2])) not in known:
+        for path in sorted(CONFIGS.glob("game/*.yaml")):
+            content = yaml.safe_load(path.read_bytes())
+            if name.removeprefix("game.") in content.get("game", content):
+                raise InputError(f"{name} is a setting of game={path.stem}. Choose that game too.")
+        raise InputError(f"Unknown setting {name!r}. {suggest(name, known)}")
+
+
+def _plain(config: DictConfig, resolve: bool = False) -> dict[str, Any]:
+    return OmegaConf.to_container(config, resolve=resolve)  # type: ignore[return-value]
+
+
+def _describe(fault: Any) -> str:
+    *path, last = (str(part) for part in fault["loc"])
+    key = ".".join([*path, last])
+    if fault["type"] == "extra_forbidden":
+        hint = suggest(ALIASES.get(f"trainer.{key}", key), _keys(Settings))
+        return f"Unknown setting {key!r}. {hint or 'A field of GRPOConfig is set as trainer.NAME.'}"
+    if fault["type"] == "missing" or fault["input"] is None:
+        return f"{key} needs a value."
+    value = "" if isinstance(fault["input"], dict) else f"={fault['input']}"
+    return f"{key}{value}: {fault['msg'].removeprefix('Value error, ')}."
+
+
+def _keys(section: type[BaseModel]) -> list[str]:
+    keys = list(section.model_fields)
+    for name, field in section.model_fields.items():
+        if isinstance(field.annotation, type) and issubclass(field.annotation, BaseModel):
+            keys += [f"{name}.{key}" for key in _keys(field.annotation)]
+    return keys

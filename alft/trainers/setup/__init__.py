@@ -1,0 +1,1 @@
+"""Check the data, load the models and settle the hardware, before training."""

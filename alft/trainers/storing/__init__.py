@@ -1,0 +1,1 @@
+"""Save checkpoints that are whole, from models that may be sharded."""
