@@ -52,6 +52,8 @@ class Evaluator:
     seed: int
     journal_folder: Path | None = None
     quiet: bool = False
+    greedy_only: bool = False
+    """Stands for a temperature of 0: every sample is the greedy trace, which is decoded once."""
 
     def __post_init__(self) -> None:
         self.wordings = list(map(self.referee.wordings, self.rows))
@@ -76,7 +78,7 @@ class Evaluator:
         ]
         if self.journal_folder is not None:
             model = checksums(self.sampler.model), self.sampler.protocol
-            identity = prompts, greedy, self.samples, self.seed, model
+            identity = prompts, greedy, self.samples, self.seed, self.greedy_only, model
             self._journal = Journal(self.journal_folder, identity)
         done = dict(gather_object(list(self._journal.read().items()) if self._journal else []))
         if done:
@@ -116,11 +118,13 @@ class Evaluator:
         for number, wordings, has_greedy in share:
             choices, name = range(len(wordings)), f"{self.seed} {number}"
             drawn = sorted(random.Random(name).choices(choices, k=self.samples))
-            greedy = list(choices) if has_greedy else []
+            greedy = list(choices) if has_greedy or self.greedy_only else []
             own = started[number] = Completions(drawn, [[] for _ in drawn], [[] for _ in greedy])
+            if self.greedy_only:
+                own.samples[:], drawn = [own.greedy[wording] for wording in drawn], []
             prompts += [wordings[wording] for wording in drawn + greedy]
-            uniforms += [seeded(f"{name} {n}") for n in range(self.samples)] + [None] * len(greedy)
-            results += [(number, tokens) for tokens in own.samples + own.greedy]
+            uniforms += [seeded(f"{name} {n}") for n in range(len(drawn))] + [None] * len(greedy)
+            results += [(number, tokens) for tokens in own.samples[: len(drawn)] + own.greedy]
 
         unfinished = Counter(number for number, _ in results)
         quiet = self.quiet or not PartialState().is_main_process

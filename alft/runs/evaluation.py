@@ -64,12 +64,16 @@ def evaluate(
     with tempfile.TemporaryDirectory() as scratch:
         arguments = trainer_arguments(settings, processes.count())
         arguments["output_dir"] = scratch
+        by_trl = is_old or arguments.get("use_vllm") or arguments.get("fsdp")
+        by_trl = by_trl or hardware.launched_sharding()
+        if greedy_only := arguments.get("temperature") == 0 and not by_trl:
+            del arguments["temperature"]
         args, tokenizer = GameGRPOConfig(**arguments), models.load_tokenizer(model)
         prompts = assembly.load_prompts(settings, tokenizer, training=trained_on_data)
         if prompts.held_out is None:
             raise InputError("There are no held-out prompts. Check eval.prompts and the data.")
         parts = assembly.Parts(args, tokenizer, prompts)
-        if is_old or args.use_vllm or args.fsdp or hardware.launched_sharding():
+        if by_trl:
             groups = _through_trl(settings, parts, adapter, is_old)
         else:
             groups = _directly(settings, parts, adapter, weights, journal_folder)
@@ -78,6 +82,7 @@ def evaluate(
         "model": name,
         "samples": settings.eval.samples,
         **{field: getattr(args, field) for field in _PROTOCOL},
+        "temperature": 0 if greedy_only else args.temperature,
         "answers": settings.answers.model_dump(),
         "game": {"name": settings.game.name, **(settings.game.model_extra or {})},
         "data": settings.data.model_dump() | {"reading": settings.data.reading} | prompts.record,
@@ -111,10 +116,11 @@ def _directly(
     sampler = local_sampler(model, parts.tokenizer, args, is_chat, max(lengths) + limit)
     replies = Replies(renderer, reader, sampler.stop.end_tokens, sampler.stop.is_finished)
     quiet = bool(settings.trainer.get("disable_tqdm"))
-    size = settings.eval.samples
-    groups = Evaluator(sampler, replies, referee, rows, size, args.seed, journal_folder, quiet).run(
-        rewards
+    options = journal_folder, quiet, settings.trainer.get("temperature") == 0
+    evaluator = Evaluator(
+        sampler, replies, referee, rows, settings.eval.samples, args.seed, *options
     )
+    groups = evaluator.run(rewards)
     referee.note_own_rewards(groups)
     return groups
 

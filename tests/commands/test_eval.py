@@ -92,3 +92,10 @@ def test_it_needs_no_trainer_and_samples_as_one_does(alft, train, monkeypatch, s
     alft("eval", "run", "--out", "out.json")
     after = RunFolder(Path("run")).summary()["after"]
     assert pick(read("out.json")["metrics"]) == pytest.approx(pick(after))
+
+
+def test_at_a_temperature_of_0_every_sample_is_the_greedy_one(alft, finished):
+    alft("eval", finished, "trainer.temperature=0", "--out", "out.json")
+    metrics, after = read("out.json")["metrics"], RunFolder(finished).summary()["after"]
+    assert metrics["accuracy"] == metrics["greedy_accuracy"] == after["greedy_accuracy"]
+    assert metrics["answer_entropy"] == read("out.json")["protocol"]["temperature"] == 0
