@@ -12,7 +12,7 @@ import numpy as np
 from scipy.stats import binom, hypergeom
 
 from alft.estimators import LogLink, curves, get_estimator, least_bias
-from alft.games import Game, alternating_best_response, mirror_descent, total_variation
+from alft.games import FiniteGame, alternating_best_response, mirror_descent, total_variation
 from alft.games.simulation import zipf
 
 PAGE = Path(__file__).parents[1] / "docs" / "paper.md"
@@ -129,7 +129,7 @@ def about_variance() -> Iterator[Claim]:
 
 
 def about_training() -> Iterator[Claim]:
-    games = [Game(zipf(16), game="diversity")] * 8
+    games = [FiniteGame(zipf(16), game="diversity")] * 8
     optimum = games[0].equilibrium()
 
     def distance(name: str, mode: str, steps: int = 300) -> float:
@@ -173,7 +173,7 @@ def about_training() -> Iterator[Claim]:
     )
 
     quadratic = get_estimator("quadratic")
-    game = Game(zipf(16), game="diversity", link=quadratic.link, reward_scale=4)
+    game = FiniteGame(zipf(16), game="diversity", link=quadratic.link, reward_scale=4)
     steps = [100, 400, 1600, 6400]
     rate = slope(
         steps,
@@ -197,7 +197,7 @@ def about_training() -> Iterator[Claim]:
 def about_the_game() -> Iterator[Claim]:
     pairs = np.random.default_rng(0).dirichlet(np.ones(16), (1000, 2))
     for name in ("diversity", "coherence"):
-        game = Game(zipf(16), game=name)
+        game = FiniteGame(zipf(16), game=name)
         above = sum(game.value(policy, target) > game.objective(policy) for policy, target in pairs)
         yield Claim(
             f"§4: J(π) = max G(π, q) over q, for {name}",
@@ -205,7 +205,7 @@ def about_the_game() -> Iterator[Claim]:
             above == 0,
         )
 
-    game = Game(zipf(16), game="diversity")
+    game = FiniteGame(zipf(16), game="diversity")
     policy, best = game.reference, game.objective(game.equilibrium())
     excess = game.value(policy, np.full(16, 1 / 16)) - best
     yield Claim(

@@ -13,7 +13,7 @@ from alft.estimators.base import HasTable, as_estimator, checked_table
 from alft.estimators.curves import expectation
 from alft.estimators.links import Array
 from alft.games import geometry
-from alft.games.finite import Game
+from alft.games.finite import FiniteGame
 
 _MAX_MOVE = 1.0
 """A step is scaled down where it would move a logit by more than this."""
@@ -30,7 +30,7 @@ class Play:
 
 
 def alternating_best_response(
-    games: Sequence[Game],
+    games: Sequence[FiniteGame],
     estimator: HasTable,
     mode: str = "unbiased",
     group_size: int = 16,
@@ -48,8 +48,8 @@ def alternating_best_response(
     if steps < 2 or groups < 2:
         raise InputError(f"steps and groups must be at least 2; got {steps} and {groups}.")
     table = _Table(games, estimator, mode, group_size, groups, seed)
-    rules = games[0]
-    rate = 0.5 / (rules.kl_weight + rules.reward_scale)
+    first = games[0]
+    rate = 0.5 / (first.kl_weight + first.reward_scale)
     logits = np.log(table.reference, where=table.real, out=np.full(table.real.shape, -np.inf))
     path, noise = [], 0.0
     for step in range(steps):
@@ -74,7 +74,7 @@ class _Table:
 
     def __init__(
         self,
-        games: Sequence[Game],
+        games: Sequence[FiniteGame],
         estimator: HasTable,
         mode: str,
         group_size: int,
@@ -83,7 +83,7 @@ class _Table:
     ) -> None:
         if len({(g.game, g.scale, g.kl_weight, g.regulariser) for g in games}) != 1:
             raise InputError("Give one or more games that share their rules and weights.")
-        self.rules, self.estimator, self.mode = games[0], estimator, mode
+        self.first, self.estimator, self.mode = games[0], estimator, mode
         self.shape = len(games), groups, group_size
         self.random = torch.Generator().manual_seed(seed)
         sizes = np.array([len(game.reference) for game in games])
@@ -92,27 +92,27 @@ class _Table:
         self.reference[self.real] = np.concatenate([game.reference for game in games])
         self.answers[self.real] = np.concatenate([game.answers for game in games])
         self.shares = None
-        if self.rules.distribution is not None:
+        if self.first.distribution is not None:
             self.shares = np.zeros(self.real.shape)
             self.shares[self.real] = np.concatenate([g.distribution[g.answers] for g in games])
 
     def gradients(self, policy: Array) -> Array:
         """[games, groups, traces]: each group's mean of A_i ∇log π(y_i)."""
-        rules, (games, groups, size) = self.rules, self.shape
+        first, (games, groups, size) = self.first, self.shape
         traces = torch.from_numpy(policy).multinomial(groups * size, True, generator=self.random)
-        slope = rules.regulariser(np.maximum(policy, 1e-300)) - rules.regulariser(self.reference)
+        slope = first.regulariser(np.maximum(policy, 1e-300)) - first.regulariser(self.reference)
 
         def of_traces(values: Array) -> torch.Tensor:
             return torch.from_numpy(values).gather(1, traces).view(-1, size)
 
-        ids, penalty = of_traces(self.answers), of_traces(-rules.kl_weight * slope)
+        ids, penalty = of_traces(self.answers), of_traces(-first.kl_weight * slope)
         unbiased = self.mode == "unbiased"
         advantages = group_advantages(
             ids,
             self.estimator,
-            rules.game,
+            first.game,
             self.mode,
-            reward_scale=rules.reward_scale,
+            reward_scale=first.reward_scale,
             extra_rewards=penalty if unbiased else None,
             shares=None if self.shares is None else of_traces(self.shares),
         )
@@ -124,7 +124,7 @@ class _Table:
 
 
 def mirror_descent(
-    game: Game, estimator: HasTable, group_size: int = 16, *, steps: int = 1000, seed: int = 0
+    game: FiniteGame, estimator: HasTable, group_size: int = 16, *, steps: int = 1000, seed: int = 0
 ) -> tuple[Array, Array]:
     """The appendix's no-regret dynamics. Gives the mean policy, and the target of the mean dual.
 

@@ -39,7 +39,7 @@ def total_variation(first: ArrayLike, second: ArrayLike) -> float:
 
 
 @dataclass(eq=False)
-class Game:
+class FiniteGame:
     """A game that is small enough to solve exactly.
 
     Args:
@@ -242,3 +242,7 @@ def _distribution(name: str, values: ArrayLike, size: int | None = None) -> Arra
             f"{np.array2string(array, threshold=8)}."
         )
     return array
+
+
+Game = FiniteGame
+"""Its name in the first two releases."""

@@ -11,7 +11,7 @@ from alft.answers.groups import Group
 from alft.estimators import Estimator
 from alft.estimators.links import Array
 from alft.games.dynamics import alternating_best_response
-from alft.games.finite import Game, NotCertified
+from alft.games.finite import FiniteGame, NotCertified
 
 
 @dataclass
@@ -49,15 +49,15 @@ def simulate(
     rules: dict[str, Any],
     **options: int,
 ) -> Outcome:
-    """`rules` are keywords of `Game`, and `options` of `alternating_best_response`.
+    """`rules` are keywords of `FiniteGame`, and `options` of `alternating_best_response`.
 
     In the target game, `starts` are the targets, and play begins from equal probabilities.
     """
     rules = {**rules, "link": estimator.link}
     games = [
-        Game(np.full(len(start), 1 / len(start)), distribution=start, **rules)
+        FiniteGame(np.full(len(start), 1 / len(start)), distribution=start, **rules)
         if rules.get("game") == "target"
-        else Game(start, **rules)
+        else FiniteGame(start, **rules)
         for start in starts
     ]
     play = alternating_best_response(games, estimator, mode, group_size, **options)

@@ -12,10 +12,10 @@ _NAME = "alft_shared_prompts"
 
 
 @dataclass(frozen=True)
-class Rule:
+class AttentionLayer:
     """How one layer attends, as it tells Transformers' attention interface."""
 
-    layer: int
+    number: int
     scale: float
     window: int | None = None
     """A token sees this many, itself included."""
@@ -56,7 +56,7 @@ class Rule:
 
 
 class Layout(Protocol):
-    def attend(self, rule: Rule, query: Tensor, key: Tensor, value: Tensor) -> Tensor:
+    def attend(self, layer: AttentionLayer, query: Tensor, key: Tensor, value: Tensor) -> Tensor:
         """Attention for one layer. Arguments and result are [tokens, heads, width]."""
 
 
@@ -94,8 +94,8 @@ def _attention(
 ) -> tuple[Tensor, None]:
     query, key, value = (tensor[0].transpose(0, 1) for tensor in tensors[:3])
     window, cap, sinks = map(options.get, ("sliding_window", "softcap", "s_aux"))
-    rule = Rule(module.layer_idx, scaling, window, cap, sinks)
-    return shared_layout.attend(rule, query, key, value)[None], None
+    layer = AttentionLayer(module.layer_idx, scaling, window, cap, sinks)
+    return shared_layout.attend(layer, query, key, value)[None], None
 
 
 def _switch_on(module: Any, _arguments: Any, options: dict[str, Any]) -> None:

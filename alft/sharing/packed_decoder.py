@@ -12,7 +12,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from alft.sharing.attention import Rule, packed_inputs
+from alft.sharing.attention import AttentionLayer, packed_inputs
 from alft.sharing.cache import Cache
 from alft.sharing.prefill import prefill
 from alft.sharing.repeats import distinct, seats
@@ -70,12 +70,12 @@ class PackedDecoder:
         self.cohorts = kept
         return rows
 
-    def attend(self, rule: Rule, query: Tensor, key: Tensor, value: Tensor) -> Tensor:
+    def attend(self, layer: AttentionLayer, query: Tensor, key: Tensor, value: Tensor) -> Tensor:
         if len(self.cohorts) == 1:
-            return self.cohorts[0].attend(rule, query, key, value)
+            return self.cohorts[0].attend(layer, query, key, value)
         sizes = [cohort.own.rows for cohort in self.cohorts]
         parts = zip(self.cohorts, *(t.split(sizes) for t in (query, key, value)), strict=True)
-        return torch.cat([cohort.attend(rule, *tensors) for cohort, *tensors in parts])
+        return torch.cat([cohort.attend(layer, *tensors) for cohort, *tensors in parts])
 
 
 class _Cohort:
@@ -103,10 +103,10 @@ class _Cohort:
         self._seat([places[owner] for owner in owners], self.lengths[in_order])
         return rows
 
-    def attend(self, rule: Rule, query: Tensor, key: Tensor, value: Tensor) -> Tensor:
-        self.own.append(rule.layer, key, value)
+    def attend(self, layer: AttentionLayer, query: Tensor, key: Tensor, value: Tensor) -> Tensor:
+        self.own.append(layer.number, key, value)
         levels: list[tuple[Product, list[Tensor]]] = [
-            (product, cache.read(rule.layer))
+            (product, cache.read(layer.number))
             for product, cache in (
                 (self._times_shared, self.stem),
                 (self._times_shared, self.prefixes),
@@ -118,10 +118,10 @@ class _Cohort:
         # scores run into the thousands, where bfloat16 would round away whole nats.
         wide = torch.promote_types(value.dtype, torch.float32)
         # [branches, key heads, queries for each, width]
-        query = (query.to(value.dtype).to(wide) * rule.scale).unflatten(1, (key.size(1), -1))
+        query = (query.to(value.dtype).to(wide) * layer.scale).unflatten(1, (key.size(1), -1))
         with torch.autocast(query.device.type, enabled=False):
             scores = [times(query, keys.to(wide).mT) for times, (keys, _) in levels]
-        weights = rule.weights(torch.cat(scores, -1), self._hidden(rule), (key.size(1), -1, 1))
+        weights = layer.weights(torch.cat(scores, -1), self._hidden(layer), (key.size(1), -1, 1))
         parts = weights.to(value.dtype).split([part.size(-1) for part in scores], dim=-1)
         *others, total = (
             times(part, values) for part, (times, (_, values)) in zip(parts, levels, strict=True)
@@ -134,16 +134,16 @@ class _Cohort:
         self.owners, self.lengths, self.seats = owners, lengths, max(places) + 1
         self.owner, self.seat = torch.tensor([owners, places], device=lengths.device)
 
-    def _hidden(self, rule: Rule) -> Tensor:
+    def _hidden(self, layer: AttentionLayer) -> Tensor:
         """[branches, 1, 1, keys]: the padding, and whatever lies outside the layer's window."""
-        if rule.window not in self.masks:
+        if layer.window not in self.masks:
             before = self.stem.length + self.prefixes.length
             places = torch.arange(before + self.own.length, device=self.lengths.device)
             padding = (self.prefixes.length - self.lengths)[:, None]
             is_padding = (places >= before - padding) & (places < before)
             distances = len(places) - 1 - places - (places < before) * padding
-            self.masks[rule.window] = (is_padding | ~rule.sees(distances))[:, None, None]
-        return self.masks[rule.window]
+            self.masks[layer.window] = (is_padding | ~layer.sees(distances))[:, None, None]
+        return self.masks[layer.window]
 
     def _times_shared(self, rows: Tensor, shared: Tensor) -> Tensor:
         """rows[r] @ shared[owner[r]], without a copy of `shared` for each branch."""

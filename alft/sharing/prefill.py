@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from alft.sharing.attention import Rule, as_bias, packed_inputs
+from alft.sharing.attention import AttentionLayer, as_bias, packed_inputs
 from alft.sharing.cache import Cache
 from alft.sharing.segments import Segments, unpack
 
@@ -36,17 +36,17 @@ class _Pass:
     def __init__(self, segments: Segments, cache: Cache, start: int, stem: Cache | None) -> None:
         self.segments, self.cache, self.start, self.stem = segments, cache, start, stem
 
-    def attend(self, rule: Rule, query: Tensor, key: Tensor, value: Tensor) -> Tensor:
+    def attend(self, layer: AttentionLayer, query: Tensor, key: Tensor, value: Tensor) -> Tensor:
         queries, *own = (unpack(tensor, self.segments.index) for tensor in (query, key, value))
-        self.cache.write(rule.layer, self.start, *own)
+        self.cache.write(layer.number, self.start, *own)
         if not len(self.segments.tokens):
             return torch.zeros_like(query)
         if not self.stem or not self.stem.length:
-            return self.segments.pack(rule.attend(queries, own[0], own[1], None))
+            return self.segments.pack(layer.attend(queries, own[0], own[1], None))
         keys, values = (
             torch.cat([before.expand(len(queries), -1, -1, -1).to(after), after], dim=2)
-            for before, after in zip(self.stem.read(rule.layer), own, strict=True)
+            for before, after in zip(self.stem.read(layer.number), own, strict=True)
         )
         places = torch.arange(keys.size(2), device=keys.device)
-        bias = as_bias(rule.sees(places[self.stem.length :, None] - places), value)
-        return self.segments.pack(rule.attend(queries, keys, values, bias))
+        bias = as_bias(layer.sees(places[self.stem.length :, None] - places), value)
+        return self.segments.pack(layer.attend(queries, keys, values, bias))

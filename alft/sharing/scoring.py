@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from alft.sharing.attention import Rule, as_bias, packed_inputs
+from alft.sharing.attention import AttentionLayer, as_bias, packed_inputs
 from alft.sharing.repeats import distinct, distinct_rows
 from alft.sharing.segments import Segments, unpack
 
@@ -57,28 +57,28 @@ class PackedBatch:
         spread = values.new_zeros(len(self._filled), rows.size(1))
         return spread.masked_scatter(self._filled[:, None], rows.index_select(0, self._copies))
 
-    def attend(self, rule: Rule, query: Tensor, key: Tensor, value: Tensor) -> Tensor:
+    def attend(self, layer: AttentionLayer, query: Tensor, key: Tensor, value: Tensor) -> Tensor:
         # Made once: a Boolean mask would be converted and kept by each layer.
-        if rule.window not in self._biases:
-            self._biases[rule.window] = as_bias(self._visible(rule), value)
-        of_traces = rule.attend(
+        if layer.window not in self._biases:
+            self._biases[layer.window] = as_bias(self._visible(layer), value)
+        of_traces = layer.attend(
             unpack(query, self.traces.index),
             unpack(key, self._key_index),
             unpack(value, self._key_index),
-            self._biases[rule.window],
+            self._biases[layer.window],
         )
-        of_prefixes = self.prefixes.attend_within(rule, query, key, value)
+        of_prefixes = self.prefixes.attend_within(layer, query, key, value)
         return torch.cat([of_prefixes, self.traces.pack(of_traces)])
 
-    def _visible(self, rule: Rule) -> Tensor:
+    def _visible(self, layer: AttentionLayer) -> Tensor:
         """[traces, 1, steps, keys]: what each token sees of its prefix, and then of its trace."""
         places, steps = (
             torch.arange(part.mask.size(1), device=part.mask.device)
             for part in (self.prefixes, self.traces)
         )
         to_end = self.prefixes.lengths[:, None, None] - places
-        of_prefix = (to_end > 0) & rule.sees(to_end + steps[:, None])
-        of_trace = rule.sees(steps[:, None] - steps).expand(len(self._owner), -1, -1)
+        of_prefix = (to_end > 0) & layer.sees(to_end + steps[:, None])
+        of_trace = layer.sees(steps[:, None] - steps).expand(len(self._owner), -1, -1)
         return torch.cat([of_prefix[self._owner], of_trace], dim=2)[:, None]
 
 

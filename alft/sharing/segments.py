@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from alft.sharing.attention import Rule
+from alft.sharing.attention import AttentionLayer
 
 
 class Segments:
@@ -51,10 +51,12 @@ class Segments:
         """[rows, heads, steps, width] → [tokens, heads, width]."""
         return batch.transpose(1, 2).flatten(0, 1).index_select(0, self._cells)
 
-    def attend_within(self, rule: Rule, query: Tensor, key: Tensor, value: Tensor) -> Tensor:
+    def attend_within(
+        self, layer: AttentionLayer, query: Tensor, key: Tensor, value: Tensor
+    ) -> Tensor:
         """Causal attention inside each row. Padding comes last, so it needs no mask."""
         query, key, value = (unpack(tensor, self.index) for tensor in (query, key, value))
-        return self.pack(rule.attend(query, key, value, None))
+        return self.pack(layer.attend(query, key, value, None))
 
 
 def unpack(packed: Tensor, index: Tensor) -> Tensor:
