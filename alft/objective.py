@@ -5,17 +5,19 @@ keys, their checks, a run's config.yaml and docs/settings.md are all made from t
 setting is one more field here, and its key is `game.NAME` unless a `Key` says otherwise.
 """
 
+import re
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, fields
 from functools import cache
 from typing import Annotated, Any, Literal, get_args, get_origin
 
-from pydantic import Field, PositiveInt, TypeAdapter, ValidationError
+from pydantic import Field, TypeAdapter, ValidationError
 
 from alft import plugins
 from alft.errors import InputError, require_choice
 
 Weight = Annotated[float, Field(ge=0, allow_inf_nan=False)]
+Count = Annotated[int, Field(ge=1)]
 Finite = Annotated[float, Field(allow_inf_nan=False)]
 
 
@@ -71,7 +73,7 @@ class Objective:
     voters: Annotated[Literal["own", "reference"], Key("trainer.voters")] = setting(
         "own", "`reference` counts K completions of the starting policy, and not the group's own."
     )
-    refresh_voters: Annotated[PositiveInt | None, Key("trainer.refresh_voters")] = setting(
+    refresh_voters: Annotated[Count | None, Key("trainer.refresh_voters")] = setting(
         None, "The policy replaces the reference voters every so many steps."
     )
     paraphrases: Annotated[bool, Key("trainer.paraphrases")] = setting(
@@ -82,7 +84,7 @@ class Objective:
         "Below 1, each prompt's rewards are a running average over its visits, in which the new "
         "group has this weight. That gives less noise, some lag and the same optimum.",
     )
-    average_max_prompts: PositiveInt = setting(
+    average_max_prompts: Count = setting(
         20_000, "The running average keeps this many prompts, and 64 answers for each."
     )
 
@@ -151,7 +153,9 @@ def _checked(name: str, value: Any, kind: Any) -> Any:
     try:
         return _adapter(kind).validate_python(value)
     except ValidationError as error:
-        reason = error.errors()[0]["msg"].replace("Input should", "must")
+        fault = error.errors()[0]
+        reason = fault["msg"].replace("Input should", "must").replace("greater than ", "above ")
+        reason = re.sub(r"above or equal to (.+)", r"\1 or more", reason)
         raise InputError(f"{name} {reason}; got {value!r}.") from None
 
 

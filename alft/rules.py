@@ -11,6 +11,7 @@ samples, σ = +1 for coherence or −1 for diversity, and β the reward scale:
 
 import math
 from dataclasses import dataclass, fields, replace
+from functools import cached_property
 from typing import Any, Self, cast
 
 import torch
@@ -57,7 +58,7 @@ class Answers:
         """K, with any trace that has been left out."""
         return self.ids.shape[1] + self.left_out
 
-    @property
+    @cached_property
     def counts(self) -> Tensor:
         """X: how many traces give each trace's answer. No answer agrees with nothing, and has 0."""
         ids = self.ids.contiguous()
@@ -69,7 +70,10 @@ class Answers:
         """K times as many groups: each group without its first trace, without its second, …"""
         others = siblings(self.group_size, self.ids.device)
         parts: dict[str, Any] = {n: t[:, others].flatten(0, 1) for n, t in self._tensors.items()}
-        return replace(self, **parts, left_out=1)
+        rest = replace(self, **parts, left_out=1)
+        agrees = (rest.ids == self.ids.reshape(-1, 1)) & (rest.ids >= 0)
+        vars(rest)["counts"] = self.counts[:, others].flatten(0, 1) - agrees.long()  # No new sort.
+        return rest
 
     @property
     def _tensors(self) -> dict[str, Tensor]:

@@ -51,8 +51,8 @@ def added_to_package(folder: str, name: Any) -> Any:
     """In release 2, a new game or term was the one such class in alft/referee/FOLDER/NAME.py."""
     if not (isinstance(name, str) and name.isidentifier()):
         return name
-    spec = find_spec(f"alft.referee.{folder}.{name}")
-    if spec is None or not spec.has_location:
+    spec = find_spec(module := f"alft.referee.{folder}.{name}")
+    if spec is None or spec.name != module or not spec.has_location:  # Or ours, by its old path.
         return name
     classes = inspect.getmembers(import_module(spec.name), inspect.isclass)
     return next(c for _, c in classes if c.__module__ == spec.name and hasattr(c, "rewards"))

@@ -12,7 +12,7 @@ from alft.estimators.base import Estimator, as_estimator
 
 def by_hydra(settings: dict[str, Any]) -> Estimator:
     if not settings["_target_"] or "name" in settings:
-        raise InputError("estimator._target_ names your own estimator, so choose no built-in one.")
+        raise InputError("For your own estimator, set estimator.name=my_module.MyClass.")
     plugins.locate("estimator._target_", settings["_target_"])
     try:
         return as_estimator(instantiate(settings, _convert_="all"))

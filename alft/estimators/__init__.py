@@ -7,6 +7,7 @@ array([0.  , 0.25, 0.5 , 0.75, 1.  ])
 from typing import Any
 
 from alft import plugins
+from alft.errors import InputError
 from alft.estimators.base import Estimator, as_estimator
 from alft.estimators.baselines import Gold, Majority, MaxRL, PassAtK
 from alft.estimators.certificate import Certificate
@@ -46,4 +47,6 @@ ESTIMATORS: dict[str, type[Estimator]] = {
 def get_estimator(name: str = "aqp", **options: Any) -> Estimator:
     """An estimator by name: one that docs/estimators.md lists, or `my_module.MyClass`."""
     found = plugins.find("estimator", name, ESTIMATORS)
+    if name in ESTIMATORS and any(isinstance(value, str) for value in options.values()):
+        raise InputError(f"The options {options} of {name} must be numbers.")
     return as_estimator(plugins.build(f"The estimator {name}", found, options))

@@ -34,7 +34,7 @@ class TrainerSettings:
     max_sampling_batch: PositiveInt | None = setting(
         None, "The most completions that a process decodes at once. By default, as many as fit."
     )
-    gradient_samples: PositiveInt | None = setting(
+    gradient_samples: int | None = setting(
         None, "All K completions are counted, and the gradient is taken from this many of them."
     )
     vllm_max_gap: Annotated[float, Field(gt=0)] | None = setting(
@@ -145,7 +145,7 @@ class GameGRPOConfig(FormerFields, TrainerSettings, Objective, GRPOConfig):
         for name in ("temperature", "max_completion_length"):
             if not (getattr(self, name) or 0) > 0:
                 raise InputError(f"{name} must be above 0; got {getattr(self, name)}.")
-        if (self.gradient_samples or 0) > self.num_generations:
+        if self.gradient_samples not in (None, *range(1, self.num_generations + 1)):
             raise InputError(
                 f"gradient_samples must be from 1 to K={self.num_generations}; "
                 f"got {self.gradient_samples}."

@@ -26,10 +26,10 @@ game:
 K: 16
 prompts_per_step: 4
 micro_batch: 64
-steps: 60
+steps: 50
 eval: {prompts: 500, samples: 8, every: null}
 trainer:
   temperature: 0.7
   max_completion_length: 64
-  learning_rate: 1.0e-4
+  learning_rate: 6.0e-5
   lr_scheduler_type: linear

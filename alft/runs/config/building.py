@@ -15,11 +15,7 @@ from alft.runs.config.settings import AnswerSettings, RewardSettings, Settings
 
 
 def build_estimator(settings: dict[str, Any]) -> Estimator:
-    if "_target_" in settings:
-        return by_hydra(settings)
-    if not settings.get("name"):
-        raise InputError("For your own estimator, set estimator.name=my_module.MyClass.")
-    return get_estimator(**settings)
+    return by_hydra(settings) if "_target_" in settings else get_estimator(**settings)
 
 
 def build_reader(settings: AnswerSettings) -> AnswerReader:

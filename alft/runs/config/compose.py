@@ -144,7 +144,7 @@ def _compose_groups(
         own = tree.get(name, default)
         tree[name] = default | own if isinstance(default, dict) and isinstance(own, dict) else own
     for group, name in classes.items():
-        tree[group]["name"] = name
+        tree[group] = {k: v for k, v in tree[group].items() if k != "_target_"} | {"name": name}
     for alias, key in ALIASES.items():
         if alias.removeprefix("trainer.") in tree["trainer"]:
             raise InputError(f"A config file sets {alias}. In a file, set {key} instead.")
@@ -162,7 +162,7 @@ def _implied_choices(tree: dict[str, Any], chosen: dict[str, str]) -> dict[str, 
         implied["data"] = "prompt"
     elif chosen["data"] == "demo" and tree["data"].get("held_out_sets") and not is_demo_model:
         implied["data"] = "file"
-    if "_target_" in tree["estimator"] and tree["estimator"].get("name"):
+    if tree["estimator"].keys() >= {"_target_", "name"}:
         implied["estimator"] = "custom"
     return implied
 
@@ -175,8 +175,6 @@ def _with_default_options(tree: dict[str, Any]) -> dict[str, Any]:
         return plugins.default_options(plugins.locate(setting, name)) if is_own else {}
 
     game, estimator = tree["game"], tree["estimator"]
-    if "_target_" in estimator and not estimator.get("name"):
-        estimator.pop("name", None)
     if taken := defaults("game", game["name"]).keys() & GameSettings.model_fields.keys():
         raise InputError(f"{game['name']} has an argument {min(taken)}, which every game has.")
     for group, section in (("game", game), ("estimator", estimator)):
