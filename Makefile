@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: setup demo test test-engines lint root
+.PHONY: setup demo test test-slow test-engines lint root
 
 setup: .venv/.installed
 
@@ -9,7 +9,10 @@ demo: setup
 	@$(BIN)/alft train
 
 test: setup
-	$(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist loadfile
+	$(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist loadfile -m "not slow"
+
+test-slow: setup
+	$(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist loadfile -m slow
 
 test-engines: .venv-engines/.installed
 	tests/engines/run.sh .venv-engines pytest tests/engines --numprocesses 2 --dist loadgroup

@@ -1,3 +1,4 @@
+import gc
 import os
 import warnings
 from dataclasses import dataclass
@@ -23,6 +24,12 @@ def cache_of_this_test_run(tmp_path_factory):
     root = tmp_path_factory.getbasetemp()
     shared_by_workers = root.parent if "PYTEST_XDIST_WORKER" in os.environ else root
     os.environ["ALFT_CACHE"] = str(shared_by_workers / "cache")
+
+
+@pytest.fixture(scope="session", autouse=True)
+def imports_are_no_garbage():
+    """Accelerate collects garbage whenever training starts, and would look through every module."""
+    gc.freeze()
 
 
 @pytest.fixture(scope="session")

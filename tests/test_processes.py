@@ -7,6 +7,8 @@ import torch
 
 from tests import launching, process_cases
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(scope="module")
 def two(tmp_path_factory):

@@ -49,7 +49,7 @@ def test_text_stays_text(alft):
 
 
 def test_a_runs_samples_are_grouped_as_the_run_grouped_them(alft):
-    with tarfile.open(Path(__file__).parents[1] / "release/stored.tar.xz") as archive:
+    with tarfile.open(Path(__file__).parents[1] / "release/stored_1.tar.xz") as archive:
         archive.extractall(filter="data")
     rows = map(json.loads, Path("full/samples.jsonl").read_text().splitlines())
     silent = sum(row["counts"].count(0) for row in rows)

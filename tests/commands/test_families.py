@@ -1,4 +1,3 @@
-import gc
 import json
 import shutil
 from functools import cache
@@ -10,7 +9,7 @@ from peft import LoraConfig, PeftModel, get_peft_model
 from safetensors.torch import load_file, save_file
 from transformers import AutoModelForCausalLM
 
-from alft.runs import assembly
+from alft.runs import assembly, evaluation
 from alft.runs.config import compose
 from tests import families, tiny
 
@@ -42,7 +41,7 @@ def groups(*chosen, plain=compose._compose_groups):
 
 @pytest.fixture
 def models(alft, monkeypatch):
-    """The model of each trainer that a command builds."""
+    """Each model that a command trains or evaluates."""
     built, plain = [], assembly.build_trainer
 
     def build(*arguments):
@@ -51,8 +50,11 @@ def models(alft, monkeypatch):
         return trainer
 
     monkeypatch.setattr(assembly, "build_trainer", build)
-    # These two would take longer than the models do.
-    monkeypatch.setattr(gc, "collect", lambda: 0)
+    load = evaluation.load_model
+    monkeypatch.setattr(
+        evaluation, "load_model", lambda *a, **k: built.append(load(*a, **k)) or built[-1]
+    )
+    # This would take longer than the models do.
     monkeypatch.setattr(compose, "_compose_groups", lambda chosen, _: groups(*chosen.items()))
     rows = ({"prompt": prompt, "answer": "a"} for prompt in ("ab", "c", "bcad", "aa", "dca"))
     Path("prompts.jsonl").write_text("".join(json.dumps(row) + "\n" for row in rows))

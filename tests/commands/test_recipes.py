@@ -1,11 +1,15 @@
+import json
 from pathlib import Path
 
 import pytest
 import yaml
 
+from alft import GameGRPOConfig
+from alft.runs.config.arguments import trainer_arguments
 from alft.runs.config.compose import compose
 from alft.runs.records.folder import RunFolder
 from alft.sweeps import plan
+from tests.launching import QUICK
 
 
 @pytest.mark.parametrize(
@@ -14,8 +18,10 @@ from alft.sweeps import plan
 )
 def test_a_recipe_takes_the_updates_of_its_source(experiment, rate, traces, updates):
     settings = compose([f"experiment={experiment}"])
-    assert settings.trainer["learning_rate"] == rate
-    assert (settings.K * settings.prompts_per_step, settings.steps) == (traces, updates)
+    args = GameGRPOConfig(**trainer_arguments(settings, processes=1))
+    per_update = args.per_device_train_batch_size * args.gradient_accumulation_steps
+    assert (args.learning_rate, per_update, args.max_steps) == (rate, traces, updates)
+    assert args.one_update_per_batch and args.generation_batch_size == traces
 
 
 def test_a_run_and_a_sweep_of_the_first_releases_recipe_go_on_as_they_began(alft):
@@ -31,3 +37,13 @@ def test_a_run_and_a_sweep_of_the_first_releases_recipe_go_on_as_they_began(alft
     assert shown("output_dir=new", "resume=true") == (4800, 1)
     (job,) = plan.plan(["experiment=math"], Path("grid"), None, None)
     assert (job.folder, job.settings.steps) == (run, 233)
+
+
+@pytest.mark.parametrize("experiment", ["gsm8k", "math", "word_problems"])
+def test_a_recipe_trains_once_it_is_cut_down_to_the_demos_model(alft, experiment):
+    rows = [{"question": f"{n}+1+1", "answer": str(n + 2)} for n in range(6)]
+    Path("sums.jsonl").write_text("".join(json.dumps(row) + "\n" for row in rows))
+    data = ["data=file", "data.path=sums.jsonl", "data.system=null", "data.worked_examples=[]"]
+    small = [*QUICK, "steps=1", "model.name=demo", "trainer.max_completion_length=12"]
+    alft("train", f"experiment={experiment}", *data, *small, "output_dir=run")
+    assert RunFolder(Path("run")).is_finished(1)

@@ -83,6 +83,7 @@ def test_a_folder_from_a_later_alft_is_left_alone(train, finished):
     assert "Upgrade alft" in train("resume=true", code=2).err
 
 
+@pytest.mark.slow
 def test_real_kills_and_signals_leave_the_result_as_it_was(alft, tmp_path):
     settings = [*QUICK, "steps=30", "trainer.save_steps=1", "eval.every=10"]
     alft("train", *settings, "output_dir=whole")

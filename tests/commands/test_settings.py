@@ -13,6 +13,7 @@ from alft.trainers.config import GameGRPOConfig
 NEEDS = {
     "estimator=polynomial": "estimator.degree=3",
     "estimator=custom": "estimator._target_=alft.estimators.closed_form.Harmonic",
+    "game=custom": "game.name=alft.referee.built_in.Coherence",
     "model=pretrained": "model.name=some/model",
 }
 

@@ -49,6 +49,7 @@ def test_every_combination_is_checked_before_any_starts(alft, arguments, message
     assert not Path("grid").exists()
 
 
+@pytest.mark.slow
 def test_a_failed_job_is_named_and_is_all_that_a_second_start_runs(alft):
     Path("flaky.py").write_text(
         "from pathlib import Path\n"
@@ -76,6 +77,7 @@ def test_a_failed_job_is_named_and_is_all_that_a_second_start_runs(alft):
     assert Path("grid/logs/K-4.log").read_text() == untouched
 
 
+@pytest.mark.slow
 def test_a_launch_config_starts_jobs_through_accelerate(alft):
     alft("sweep", *QUICK, "output_dir=grid", "--launch-config", ROOT / "launch/cpu.yaml")
     (run,) = RunFolder.under(Path("grid"))

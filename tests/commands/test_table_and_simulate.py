@@ -68,6 +68,7 @@ def test_simulate_gives_no_distance_where_it_has_no_certificate(alft):
     assert Path("simulation.png").read_bytes().startswith(PNG)
 
 
+@pytest.mark.slow
 def test_on_real_answers_the_default_ends_much_nearer_than_the_plain_log(alft, shared):
     files = sorted((shared / "data" / "rollouts").glob("math500_answers_*.jsonl"))
     found = distances(alft("simulate", *files, "--estimator", "aqp,kl_log").out)

@@ -18,6 +18,7 @@ def write_rows(path, rows):
     Path(path).write_text("".join(json.dumps(row) + "\n" for row in rows))
 
 
+@pytest.mark.slow
 def test_the_demo_learns_without_labels_and_does_not_collapse(alft):
     result = alft("train")
     (run,) = RunFolder.under(Path("runs"))
@@ -29,6 +30,7 @@ def test_the_demo_learns_without_labels_and_does_not_collapse(alft):
     assert "Sampled accuracy" in result.out and result.out.endswith(f"{run.path}\n")
 
 
+@pytest.mark.slow
 def test_the_guard_stops_a_run_that_really_collapses_and_keeps_a_healthy_checkpoint(alft):
     setting = "model.warmup_steps=300 trainer.learning_rate=5e-4 game.kl_weight=0 eval.every=null"
     saving = "trainer.save_steps=4 trainer.save_total_limit=1 trainer.on_collapse=stop"

@@ -31,6 +31,11 @@ def test_every_module_can_be_imported():
             )
 
 
+def test_a_games_old_path_does_not_change_which_game_its_name_gives():
+    module = import_module("alft.referee.games.diversity")
+    assert type(Referee(game="diversity").game) is module.Diversity
+
+
 def test_those_that_need_no_model():
     assert run("referee")["verdict"].advantages.argmax() == 2
     assert run("estimators")["AddHalf"]().certificate(15).bias > 0

@@ -93,6 +93,7 @@ def test_it_is_reported(alft, folder):
 
 
 @pytest.mark.parametrize(("release", "estimator"), [(1, "kl_log"), (2, "pass_at_k")])
+@pytest.mark.slow
 def test_a_sweep_knows_its_jobs_and_takes_up_one_that_was_cut_short(alft, release, estimator):
     if release == 1:
         with_a_passage()

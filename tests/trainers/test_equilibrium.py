@@ -9,6 +9,8 @@ from alft.games import Game, total_variation
 from alft.games.simulation import zipf
 from tests import tiny
 
+pytestmark = pytest.mark.slow
+
 ANSWERS = "abcdefghijklmnop"
 LETTERS = ANSWERS + "?~"
 PROMPT, THINK = [17], 18

@@ -5,12 +5,17 @@ pyproject.toml. The tests beside this one then say whether the gradient is still
 """
 
 import inspect
+import re
+from pathlib import Path
 
 import pytest
 from trl import GRPOTrainer
+from trl.generation.vllm_generation import VLLMGeneration
 from trl.trainer import grpo_trainer, utils
 
+import alft
 from alft import GameGRPOTrainer
+from alft.trainers.setup.loading import local_sampler
 from alft.trainers.step.rows import StepRows
 from tests import tiny
 
@@ -25,6 +30,7 @@ METHODS = {
     "_get_train_sampler": "dataset",
     "_issue_warnings_after_load": "load_result",
     "_load_from_checkpoint": "resume_from_checkpoint model",
+    "_load_optimizer_and_scheduler": "checkpoint",
     "_prepare_inputs": "generation_batch",
     "_push_from_checkpoint": "checkpoint_folder",
     "_save_checkpoint": "model trial",
@@ -48,6 +54,7 @@ OVERRIDDEN = {
 ATTRIBUTES = (
     "_buffered_inputs",
     "_is_vlm",
+    "_last_loaded_step",
     "_logs",
     "_metrics",
     "_step",
@@ -80,7 +87,12 @@ def test_every_private_method_that_alft_overrides_is_listed():
 
 def test_the_attributes_and_the_batch_are_as_alft_expects(tmp_path):
     trainer = tiny.trainer(tmp_path, beta=0.1)
-    assert not [name for name in ATTRIBUTES if not hasattr(trainer, name)]
+    trl_source = inspect.getsource(GRPOTrainer)
+    assert not [name for name in ATTRIBUTES if not re.search(rf"self\.{name} = ", trl_source)]
+    assert "self._llm_weights_sleeping = " in inspect.getsource(VLLMGeneration)
+    assert not [
+        name for name in {*ATTRIBUTES} - {"_last_loaded_step"} if not hasattr(trainer, name)
+    ]
     assert isinstance(utils._CHUNKED_LOGPROB_CHUNK_SIZE, int)
     assert callable(grpo_trainer.create_model_from_path)
     assert callable(grpo_trainer.model_accepts_images)
@@ -96,3 +108,17 @@ def test_the_attributes_and_the_batch_are_as_alft_expects(tmp_path):
         "ref_per_token_logps",
     }
     assert needed <= set(batch)
+
+
+def test_every_private_name_of_trls_that_alft_uses_is_listed():
+    sources = (inspect.getsource(kind) for kind in (*GRPOTrainer.__mro__[:-1], VLLMGeneration))
+    theirs = set(re.findall(r"(?:self\.|def )(_[a-z]\w+)", "".join(sources)))
+    ours = "".join(path.read_text() for path in Path(alft.__file__).parent.glob("trainers/**/*.py"))
+    used = set(re.findall(r'(?:(?:self|trainer|super\(\))\.|"|, )(_[a-z]\w+)', ours)) & theirs
+    assert used - {*METHODS, *ATTRIBUTES} == {"_llm_weights_sleeping"}
+
+
+def test_an_evaluation_with_no_trainer_samples_by_trls_own_settings(tmp_path):
+    trainer = tiny.trainer(tmp_path, top_p=0.9, generation_kwargs={"typical_p": 0.5})
+    sampler = local_sampler(tiny.model(), tiny.tokenizer(), trainer.args, False, 10)
+    assert sampler.config.to_dict() == trainer.generation_config.to_dict()

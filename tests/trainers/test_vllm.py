@@ -1,7 +1,6 @@
 """The correction for vLLM's gap, on a sampler whose gap is known. tests/engines has vLLM."""
 
 import copy
-from types import SimpleNamespace
 
 import pytest
 import torch
@@ -124,11 +123,11 @@ def test_a_resume_keeps_its_correction(tmp_path, monkeypatch, began, asked, expe
     assert found == expected
 
 
-def test_processes_that_share_an_engine_share_a_seed_in_evaluation(tmp_path):
+def test_processes_that_share_an_engine_share_a_seed_in_evaluation(tmp_path, monkeypatch):
     trainer = build(tmp_path, vllm_mode="colocate", vllm_tensor_parallel_size=2, seed=7)
     seeds = []
     for rank in range(4):
-        trainer.accelerator = SimpleNamespace(process_index=rank, device=torch.device("cpu"))
+        monkeypatch.setattr(GameGRPOConfig, "process_index", rank)
         with trainer._sampler.own_random_numbers():
             seeds.append(torch.initial_seed())
     assert seeds == [7, 7, 8, 8]

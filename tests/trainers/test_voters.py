@@ -10,6 +10,7 @@ from peft import LoraConfig
 from alft.errors import InputError
 from alft.estimators import get_estimator
 from alft.trainers.step.sampler import Sampler
+from alft.trainers.step.voting import Poll
 from tests import tiny
 
 ROWS = Dataset.from_dict({"prompt": ["ab", "c", "bca", "aa"], "paraphrases": [["b"], [], [], []]})
@@ -18,13 +19,13 @@ ROWS = Dataset.from_dict({"prompt": ["ab", "c", "bca", "aa"], "paraphrases": [["
 @pytest.fixture
 def polls(monkeypatch):
     """The step, the weights and the prompts of each time that voters are sampled."""
-    seen, sampled = [], Sampler.sampled
+    seen, steps, sampled, take = [], [], Sampler.sampled, Poll.take
 
     def watched(sampler, prompts):
-        trainer = sampler.trainer
-        seen.append((trainer.state.global_step, tiny.weights(trainer.model), prompts))
+        seen.append((steps[-1], tiny.weights(sampler.local.model), prompts))
         return sampled(sampler, prompts)
 
+    monkeypatch.setattr(Poll, "take", lambda *given: steps.append(given[-1]) or take(*given))
     monkeypatch.setattr(Sampler, "sampled", watched)
     return seen
 
