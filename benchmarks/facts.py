@@ -15,6 +15,7 @@ from statistics import mean
 import numpy as np
 
 from alft import terminal
+from alft.referee.metrics import interval
 from alft.reporting import plotting
 from benchmarks import facts_runs
 from benchmarks.harness import SEEDS, Result, run_all, spread
@@ -67,12 +68,7 @@ def over_seeds(options: argparse.Namespace, names: Sequence[str], untrained: str
 def gain(runs: list[Result], start: Result) -> str:
     """In points, with a 95% interval from resampling the seeds and the facts, in pairs."""
     gains = 100 * (np.array([run["marks"] for run in runs]) - start["marks"])
-    chance = np.random.default_rng(0)
-    draws = [
-        gains[np.ix_(*(chance.integers(size, size=size) for size in gains.shape))].mean()
-        for _ in range(2000)
-    ]
-    return "{:+.1f} [{:+.1f}, {:+.1f}]".format(gains.mean(), *np.quantile(draws, [0.025, 0.975]))
+    return "{:+.1f} [{:+.1f}, {:+.1f}]".format(gains.mean(), *interval(gains))
 
 
 def first_marks(run: Result) -> float:

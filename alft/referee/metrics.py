@@ -107,8 +107,14 @@ def summarise(groups: Sequence[Group], intervals: bool = False) -> dict[str, flo
     summary = {name: float(values.mean()) for name, values in columns.items()}
     if intervals:
         for name, values in columns.items():
-            draws = np.random.default_rng(0).integers(len(values), size=(RESAMPLES, len(values)))
-            means = values[draws].mean(axis=1)
-            low, high = np.quantile(means, [0.025, 0.975])
-            summary |= {f"{name}_low": float(low), f"{name}_high": float(high)}
+            summary[f"{name}_low"], summary[f"{name}_high"] = interval(values)
     return summary
+
+
+def interval(values: np.ndarray) -> tuple[float, float]:
+    """The 95% bootstrap interval of a mean over [prompts], or over [seeds, prompts]."""
+    chance = np.random.default_rng(0)
+    prompts, *seeds = (chance.integers(n, size=(RESAMPLES, n)) for n in reversed(values.shape))
+    drawn = values[seeds[0][:, :, None], prompts[:, None]] if seeds else values[prompts]
+    low, high = np.quantile(drawn.reshape(RESAMPLES, -1).mean(axis=1), [0.025, 0.975])
+    return float(low), float(high)
