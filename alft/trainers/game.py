@@ -186,6 +186,7 @@ class GameGRPOTrainer(GRPOTrainer):
 
     def _generate_and_score_completions(self, inputs: list[Batch]) -> Batch:
         rows = StepRows.of(inputs)
+        self._follow_attributes()
         rows.begin(self.referee, self._group_size, self.accelerator)
         if self._poll and self.model.training:
             wordings = list(map(self.referee.wordings, rows.leaders))
@@ -269,6 +270,12 @@ class GameGRPOTrainer(GRPOTrainer):
     def _group_size(self) -> int:
         return int(self.num_generations if self.model.training else self.num_generations_eval)
 
+    def _follow_attributes(self) -> None:
+        """A callback may change these two as training goes, as a curriculum of lengths does."""
+        if self.shares_sampling:
+            config = self.generation_config
+            config.max_new_tokens, config.temperature = self.max_completion_length, self.temperature
+
     def _log(self, name: str, value: float) -> None:
         self._metrics["train" if self.model.training else "eval"][name].append(value)
 
@@ -304,6 +311,7 @@ class GameGRPOTrainer(GRPOTrainer):
     ) -> Any:
         """TRL's evaluation, with the answer metrics of each prompt counted once."""
         self.held_out_groups, dataset = [], dataloader.dataset
+        self._follow_attributes()
         evaluator = self._evaluator(dataset)
         if evaluator:
             scored = bool(self.evaluates_loss or self.args.beta or self._has_reward_functions)

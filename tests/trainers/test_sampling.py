@@ -134,3 +134,10 @@ def test_packed_matrices_sample_as_the_policy_and_are_given_back(tmp_path, lora)
     exact = tiny.log_probs(trainer.model, [1, 2], [trace.tokens for trace in samples])
     assert [sum(trace.log_probs) for trace in samples] == pytest.approx(exact.tolist(), abs=1e-4)
     assert not any("forward" in vars(layer) for layer in network.model.layers.modules())
+
+
+def test_the_length_limit_can_be_changed_on_the_trainer(tmp_path):
+    trainer = tiny.trainer(tmp_path, max_completion_length=8, max_steps=1)
+    trainer.max_completion_length = 2
+    trainer.train()
+    assert max(trace.length for group in trainer.groups for trace in group.traces) == 2
