@@ -20,6 +20,8 @@ def group_advantages(
     extra_rewards: Tensor | None = None,
     shares: Tensor | None = None,
     votes: Tensor | None = None,
+    among: str = "all",
+    margin: float = Rules.margin,
 ) -> Tensor:
     """Each trace's advantage, in float64 (float32 on Apple GPUs, which have no float64).
 
@@ -31,13 +33,15 @@ def group_advantages(
         mode: "unbiased" or "paper".
         reward_scale: β.
         no_answer_reward: The reward for no answer. By default, β below the least other reward.
-        correct: Booleans [groups, K]. Only `gold`, `pass_at_k` and `maxrl` read them.
+        correct: Booleans [groups, K]. `among` reads them, as do `gold`, `pass_at_k` and `maxrl`.
         extra_rewards: [groups, K], added to the rewards. Each must depend on its own trace alone.
         shares: [groups, K], the target's probability of each trace's answer, and 0 outside it.
         votes: Integers [groups, K]: how many of K voters give each trace's answer. The voters are
             traces apart from these, and their counts replace the group's own.
+        among: For diversity, "right" or "wrong" rewards variety among only those answers, and ranks
+            every right answer above every wrong one.
+        margin: A right answer's least lead, as a share of the range of the rewards for rarity.
     """
-    rules = Rules(
-        as_estimator(estimator), game, mode, reward_scale, no_answer_reward, voted=votes is not None
-    )
+    settings = game, mode, reward_scale, no_answer_reward, None, votes is not None, among, margin
+    rules = Rules(as_estimator(estimator), *settings)
     return rules.advantages(ids, correct, extra_rewards, shares, votes)

@@ -55,6 +55,19 @@ class Objective:
     no_answer_reward: Finite | None = setting(
         None, "The reward for giving no answer. By default it is β below the least other reward."
     )
+    among: Literal["all", "right", "wrong"] = setting(
+        "all",
+        "For the diversity game: reward variety among only the `right` or the `wrong` answers. "
+        "Every right answer then outranks every wrong one.",
+    )
+    margin: Annotated[Weight, Field(gt=0)] = setting(
+        0.25,
+        "With `among`, a right answer's least lead, as a share of the range of rewards for rarity.",
+    )
+    checker: str | None = setting(
+        None,
+        "Your function of an answer and its `row` that says if it is right, in place of labels.",
+    )
     gold_weight: Weight = setting(
         0.0, "Added to the reward of a right answer. At 0, labels reach only the metrics."
     )
@@ -89,8 +102,9 @@ class Objective:
     )
 
     def check_objective(self) -> None:
-        own_game = not isinstance(self.game, str)  # In Python, it may be a class.
-        check_fields(self, Objective, skip=["game"] * own_game + ["reward_terms", "game_options"])
+        # In Python, the game may be a class and the checker a function.
+        objects = [name for name in ("game", "checker") if callable(getattr(self, name))]
+        check_fields(self, Objective, skip=[*objects, "reward_terms", "game_options"])
         if self.refresh_voters is not None and self.voters == "own":
             raise InputError(f"refresh_voters={self.refresh_voters} needs voters=reference.")
         if self.commonness_decay and not self.commonness_weight:

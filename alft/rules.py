@@ -94,6 +94,14 @@ class Rules:
     """Which deviation to divide by, as in TRL: "group", "batch" or "none". None is the mode's."""
     voted: bool = False
     """Whether the counts are those of reference voters, and not the group's own."""
+    among: str = "all"
+    """With u_i = β·(max t − t[X_i − 1]) the reward for rarity, U its range and g = margin · U:
+
+        among   a right answer   a wrong answer
+        right   g + u_i          0
+        wrong   g + U            u_i
+    """
+    margin: float = 0.25
 
     def __new__(cls, *arguments: Any, **options: Any) -> "Rules":
         given = dict(zip((field.name for field in fields(cls)), arguments, strict=False)) | options
@@ -110,6 +118,14 @@ class Rules:
             )
         if not math.isfinite(self.no_answer_reward or 0):
             raise InputError(f"no_answer_reward must be finite; got {self.no_answer_reward}.")
+        require_choice("among", self.among, ("all", "right", "wrong"))
+        if self.among != "all" and (self.game != "diversity" or self.estimator.needs_labels):
+            raise InputError(
+                f"among={self.among} needs game=diversity and an estimator that counts answers; "
+                f"got game={self.game} and estimator={self.estimator.name}."
+            )
+        if not 0 < self.margin < math.inf:
+            raise InputError(f"margin must be above 0; got {self.margin}.")
         if self.estimator.weighs_groups and self.scaling == "group":
             raise InputError(
                 f"{self.estimator.name} gives each group a weight, which dividing by its deviation "
@@ -118,7 +134,7 @@ class Rules:
 
     @property
     def needs_labels(self) -> bool:
-        return self.estimator.needs_labels
+        return self.estimator.needs_labels or self.among != "all"
 
     @property
     def scaling(self) -> str:
@@ -127,11 +143,16 @@ class Rules:
     @property
     def scale(self) -> float:
         """σβ."""
-        return self.reward_scale * (1 if self.needs_labels else SIGNS[self.game])
+        return self.reward_scale * (1 if self.estimator.needs_labels else SIGNS[self.game])
 
     def table(self, group_size: int) -> Array:
         """The entries that rewards are looked up in, by the number of others that agree."""
         return reward_table(self.estimator, group_size, self.mode)
+
+    def bounds(self, group_size: int) -> tuple[float, float]:
+        """The least and the greatest reward that a count can give."""
+        rewards = self.scale * self.table(group_size)
+        return float(rewards.min()), float(rewards.max())
 
     def unanswered(self, group_size: int) -> float:
         """The fixed reward of a trace without an answer: by default β below the least other."""
@@ -144,6 +165,8 @@ class Rules:
         if answers.shares is not None:
             raise InputError("game=target needs `shares`, and no other game takes them.")
         rewards = self.scale * (self._estimates(answers) if estimates is None else estimates)
+        if self.among != "all":
+            rewards = self._among(rewards, answers)
         return torch.where(answers.ids >= 0, rewards, self.unanswered(answers.group_size))
 
     def sibling_rewards(self, answers: Answers) -> Tensor:
@@ -199,8 +222,25 @@ class Rules:
             table = smaller - smaller[-1] + table[-1]
         return _look_up(table, answers.counts)
 
+    def _among(self, rewards: Tensor, answers: Answers) -> Tensor:
+        right, (least, most) = self._right(answers), self.bounds(answers.group_size)
+        margin = self.margin * ((most - least) or 1)
+        if self.among == "right":
+            return torch.where(right, margin + rewards - least, 0)
+        return torch.where(right, margin + most - least, rewards - least)
+
+    def _right(self, answers: Answers) -> Tensor:
+        if answers.correct is None:
+            title = (
+                f"among={self.among}"
+                if self.among != "all"
+                else f"The {self.estimator.name} baseline"
+            )
+            raise InputError(f"{title} needs `correct`: which answers are right.")
+        return answers.correct.bool() & (answers.ids >= 0)
+
     def _least(self, group_size: int) -> float:
-        return float((self.scale * self.table(group_size)).min())
+        return 0.0 if self.needs_labels else self.bounds(group_size)[0]
 
 
 class TargetRules(Rules):
@@ -262,24 +302,18 @@ class MajorityRules(Rules):
         wins = floats(counts == top, counts)
         return wins * top / wins.sum(dim=1, keepdim=True)
 
-    def _least(self, group_size: int) -> float:
-        return min(0.0, self.scale)
+    def bounds(self, group_size: int) -> tuple[float, float]:
+        return min(0.0, self.scale), max(0.0, self.scale)
 
 
 class LabelRules(Rules):
     """A right answer is paid by the number of right siblings, and a wrong one gets 0."""
 
     def _estimates(self, answers: Answers) -> Tensor:
-        if answers.correct is None:
-            name = self.estimator.name
-            raise InputError(f"The {name} baseline needs `correct`: which answers are right.")
-        right = answers.correct * (answers.ids >= 0)
+        right = self._right(answers)
         by_hits = cast(Labelled, self.estimator).by_hits(answers.group_size - 1)
         # A baseline may be any function of the other traces. This takes the one left out for right.
         return right * _look_up(by_hits[answers.left_out :], right.long().sum(dim=1, keepdim=True))
-
-    def _least(self, group_size: int) -> float:
-        return 0.0
 
 
 def _fitting(
