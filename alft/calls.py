@@ -43,6 +43,18 @@ def call_each(function: Callable[..., Any], items: Sequence[Any], rows: Sequence
     return list(results)
 
 
+def accepts_items(function: Callable[..., Any]) -> bool:
+    """Whether `call_each` can fill its parameters."""
+    name = "rows" if getattr(function, "is_batched", False) else "row"
+    try:
+        inspect.signature(function).bind(*[None] * (1 + _takes(function, name)))
+    except TypeError:
+        return _takes(function, name) and len(_names(function)) == 2  # The row is keyword-only.
+    except ValueError:
+        pass
+    return True
+
+
 def awaited(results: list[Any]) -> list[Any]:
     if not any(map(inspect.isawaitable, results)):
         return results

@@ -25,7 +25,10 @@ def is_users(name: object) -> bool:
 
 def name_of(found: Any) -> str:
     """The name that `find` would find a class by."""
-    return found if isinstance(found, str) else f"{found.__module__}.{found.__qualname__}"
+    if isinstance(found, str):
+        return found
+    named = found if hasattr(found, "__qualname__") else type(found)
+    return f"{named.__module__}.{named.__qualname__}"
 
 
 def locate(setting: str, name: str) -> Callable[..., Any]:

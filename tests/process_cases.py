@@ -6,10 +6,11 @@ import sys
 from pathlib import Path
 
 import torch
+from accelerate import PartialState
 from datasets import Dataset
 from peft import LoraConfig
 
-from alft import GameGRPOTrainer
+from alft import GameGRPOTrainer, Referee
 from alft.referee.metrics import group_metrics
 from tests import families, tiny
 
@@ -122,6 +123,26 @@ def vote(folder):
     return results
 
 
+def among_right(folder):
+    """A group lies on both processes, and each checks only its own traces."""
+
+    def checker(answer, row):
+        return answer != row["prompt"][0]
+
+    held_out = Dataset.from_dict({"prompt": HELD_OUT})
+    settings = {"game": "diversity", "among": "right", "checker": checker, "max_steps": 1}
+    size = 12 // PartialState().num_processes
+    trainer = tiny.trainer(
+        folder, parts={"eval_dataset": held_out}, per_device_train_batch_size=size, **settings
+    )
+    groups = [group.as_row() for group in trainer.sample_held_out()]
+    trainer.train()
+    referee = Referee(game="diversity", reader=trainer.reader, among="right", checker=checker)
+    again = [referee.group(g.row, [t.text for t in g.traces]) for g in trainer.groups]
+    found = [[trace.advantage for trace in group.traces] for group in trainer.groups]
+    return {"held_out": groups, "found": found, "due": referee.judge(again).advantages.tolist()}
+
+
 def resume(folder, lora):
     results = []
     for checkpoint in (None, folder / "checkpoint-3"):
@@ -146,6 +167,7 @@ if __name__ == "__main__":
     results = {case: play(folder, case) for case in CASES}
     results |= {
         "evaluation": evaluate(folder),
+        "among": among_right(folder / "among"),
         "voters": vote(folder / "voters"),
         "full": resume(folder / "full", False),
         "lora": resume(folder / "lora", True),

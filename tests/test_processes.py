@@ -52,6 +52,13 @@ def test_a_resume_in_a_later_epoch_is_the_same_to_the_bit(two, weights):
         assert whole["kl"] == resumed["kl"]
 
 
+def test_two_processes_evaluate_as_one_does_and_share_a_checkers_verdicts(two, tmp_path):
+    one = process_cases.among_right(tmp_path)
+    for found in (results["among"] for results in two):
+        assert found["held_out"] == one["held_out"]
+        assert found["found"] == found["due"] and any(map(any, found["due"]))
+
+
 def test_processes_agree_on_wordings_and_votes_and_so_does_a_resume(two):
     first, *others = (run for results in two for run in results["voters"])
     assert all(other == first for other in others)

@@ -98,6 +98,10 @@ def first_letter(text):
     return text[:1] or None
 
 
+def is_short(answer, row):
+    return len(answer) < 2
+
+
 def trainer(
     folder,
     network=None,

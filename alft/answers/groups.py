@@ -1,7 +1,7 @@
 """Traces whose answers have been read, and one prompt's group of them."""
 
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from copy import copy
 from dataclasses import dataclass, field
 from typing import Any
@@ -24,6 +24,8 @@ class Trace:
     """Which of its group's wordings it answers."""
     as_text: bool | None = None
     """Whether its answer could only be compared as text. None if it has none, or if all are."""
+    correct: bool | None = None
+    """A checker's verdict. None where labels decide."""
     notes: dict[str, Any] = field(default_factory=dict)
     """Whatever a game works out about it in `prepare`."""
     rewards: dict[str, float] = field(default_factory=dict)
@@ -60,6 +62,29 @@ class Group:
     """The greedy trace of each paraphrase."""
     votes: Counter[str] | None = None
     """The keys of the reference voters' answers."""
+    accepted: Sequence[Sequence[str]] = ()
+    """Where several answers are right, each one's spellings."""
+    accepted_keys: Mapping[str, str] = field(default_factory=dict)
+    """The key of each of those spellings, with the key of its answer's first."""
+
+    @property
+    def is_open(self) -> bool:
+        """Whether more than one answer can be right."""
+        return bool(self.accepted_keys) or any(t.correct is not None for t in self.traces[:1])
+
+    @property
+    def is_labelled(self) -> bool:
+        return self.label_key is not None or self.is_open
+
+    def right_key(self, trace: Trace) -> str | None:
+        """Which right answer a trace gives. None if it is wrong, or gives no answer."""
+        key = self.accepted_keys.get(trace.key or "", trace.key)
+        if trace.correct is not None:
+            return key if trace.correct else None
+        return key if trace.key in self.accepted_keys or trace.key == self.label_key else None
+
+    def is_right(self, trace: Trace) -> bool:
+        return self.right_key(trace) is not None
 
     @property
     def wordings(self) -> list[Any]:
@@ -93,6 +118,10 @@ class Group:
             "cut_off": [trace.cut_off for trace in self.traces],
             "advantages": [trace.advantage for trace in self.traces],
         }
+        if self.accepted:
+            row["accepted"] = self.accepted
+        if any(trace.correct is not None for trace in self.traces):
+            row["correct"] = [trace.correct for trace in self.traces]
         if self.target:
             row["distribution"] = self.target.as_written()
         if self.votes:

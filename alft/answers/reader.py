@@ -7,7 +7,7 @@ from typing import Any
 
 from alft.answers import kinds
 from alft.answers.finding import extraction
-from alft.answers.groups import Trace
+from alft.answers.groups import Group, Trace
 from alft.answers.patterns import captured_part
 from alft.calls import Row, call_each
 from alft.errors import InputError, require_choice
@@ -124,6 +124,23 @@ class AnswerReader:
         """The key of a label, which is a bare answer or a worked solution that marks one."""
         return None if label is None else self._any_key(answer_in_label(str(label)))
 
+    def set_label(self, group: Group, label: Any) -> None:
+        """Give a group its label. A list holds answers that are each right, and a list within it
+        holds the spellings of one of them.
+        """
+        label = label.tolist() if hasattr(label, "tolist") else label
+        if not isinstance(label, list | tuple):
+            group.label = None if label is None else str(label)
+            group.label_key = self.label_key(label)
+            return
+        group.accepted = accepted_answers(label)
+        keys: dict[str, str] = {}
+        for spellings in group.accepted:
+            own = list(filter(None, map(self.label_key, spellings)))
+            keys = dict.fromkeys(own, own and keys.get(own[0], own[0])) | keys  # type: ignore[arg-type]
+        group.label = " | ".join(spellings[0] for spellings in group.accepted) or None
+        group.label_key, group.accepted_keys = None, keys
+
     def _own_answers(self, texts: Sequence[str], rows: Sequence[Row]) -> list[str | None]:
         assert self.function is not None
         answers = call_each(self.function, texts, rows)
@@ -138,6 +155,16 @@ class AnswerReader:
 
     def _is_text(self, key: str | None) -> bool | None:
         return self._kind.is_text(key) if key and self._kind.is_text else None
+
+
+def accepted_answers(label: Iterable[Any]) -> list[list[str]]:
+    """Each answer of a list, as the list of its spellings."""
+    nested = (
+        item if hasattr(item, "__iter__") and not isinstance(item, str) else [item]
+        for item in label
+    )
+    spelt = ([str(text) for text in spellings if text is not None] for spellings in nested)
+    return [spellings for spellings in spelt if spellings]
 
 
 def answer_in_label(label: str) -> str | None:

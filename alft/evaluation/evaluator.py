@@ -73,7 +73,9 @@ class Evaluator:
         """Fill `completions`."""
         prompts, state = list(map(self.replies.renderer.tokens, self.wordings)), PartialState()
         greedy = [
-            len(own) > 1 or row.get(self.referee.label_column) is not None
+            len(own) > 1
+            or bool(self.referee.checker)
+            or row.get(self.referee.label_column) is not None
             for row, own in zip(self.rows, prompts, strict=True)
         ]
         if self.journal_folder is not None:
@@ -104,8 +106,9 @@ class Evaluator:
         for group, own in zip(groups, self.completions, strict=True):
             if own.greedy:
                 rows = [group.row] * len(own.greedy)
-                found = self.replies.traces(group.wordings, own.greedy, rows)
-                group.greedy, *group.greedy_paraphrased = found
+                self.referee.add_greedy(
+                    group, self.replies.traces(group.wordings, own.greedy, rows)
+                )
         if self._journal:
             self._journal.discard()
         return groups

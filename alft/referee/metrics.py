@@ -62,20 +62,24 @@ def group_metrics(group: Group) -> dict[str, float]:
         metrics["off_target_rate"] = off_target
         metrics["target_distance"] = (misses + off_target) / 2
         metrics["target_distance_floor"] = distance_floor(list(shares.values()), size)
-    greedy = [trace.key for trace in (group.greedy, *group.greedy_paraphrased) if trace]
+    greedy = [trace for trace in (group.greedy, *group.greedy_paraphrased) if trace]
     if len(greedy) > 1:
-        metrics["wording_agreement"] = _collision(Counter(filter(None, greedy)), len(greedy))
-    if group.label_key is not None:
-        correct, top = counts[group.label_key], max(counts.values(), default=0)
-        metrics["accuracy"] = correct / size
-        metrics["majority_accuracy"] = (0 < correct == top) / max(
-            1, list(counts.values()).count(top)
+        metrics["wording_agreement"] = _collision(
+            Counter(t.key for t in greedy if t.key), len(greedy)
         )
+    if group.is_labelled:
+        right = [key for key in map(group.right_key, group.traces) if key is not None]
+        correct, top = len(right), max(counts.values(), default=0)
+        metrics["accuracy"] = correct / size
+        winners = [group.is_right(t) for t in group.traces if t.key and counts[t.key] == top]
+        metrics["majority_accuracy"] = fmean(winners or [0])
+        if group.is_open:
+            metrics["distinct_right_answers"] = len(set(right))
         metrics["majority_gap"] = metrics["majority_accuracy"] - metrics["accuracy"]
         for k in sorted({2**power for power in range(size.bit_length())} | {size}):
             metrics[f"pass_at_{k}"] = pass_at(k, size, correct)
         if greedy:
-            metrics["greedy_accuracy"] = greedy.count(group.label_key) / len(greedy)
+            metrics["greedy_accuracy"] = fmean(map(group.is_right, greedy))
     return metrics
 
 

@@ -13,13 +13,14 @@ from alft.answers import AnswerReader, Group, Trace
 from alft.compat import arguments, game_state
 from alft.data.paraphrases import COLUMN as PARAPHRASES
 from alft.data.paraphrases import read_paraphrases, wordings
-from alft.errors import InputError
+from alft.errors import InputError, warn
 from alft.estimators import get_estimator
 from alft.estimators.base import MAX_SAMPLES, HasTable, as_estimator
 from alft.estimators.group_tables import RecordedTables, prepare_tables, warn_if_too_noisy
 from alft.objective import Objective
 from alft.referee.built_in import GAMES
 from alft.referee.built_in_terms import TERMS
+from alft.referee.checking import Checker
 from alft.referee.collapse import CollapseGuard
 from alft.referee.metrics import summarise
 from alft.referee.parts import Game, Part, Term
@@ -83,6 +84,8 @@ class Referee:
         self.tables = RecordedTables(source) if source.has_table else None
         self.voters = Voters(objective.refresh_voters) if objective.voters != "own" else None
 
+        self.checker = Checker(objective.checker) if objective.checker else None
+
         kind = find_game(game)
         self.rules = Rules(
             self.tables or source,
@@ -92,6 +95,8 @@ class Referee:
             objective.no_answer_reward,
             objective.scale_rewards,  # type: ignore[arg-type]
             voted=self.voters is not None,
+            among=objective.among,
+            margin=objective.margin,
         )
         self.game = self._build_game(kind)
         self.terms: dict[str, tuple[float, Term]] = {}
@@ -127,6 +132,20 @@ class Referee:
             prepare_tables(self.tables, self.rules.mode, group_size, others, warns)
             if warns:
                 self.game.check_table(group_size)
+        if warns and self.rules.game == "diversity" and not self.rules.needs_labels:
+            self._warn_if_wrong_can_win(group_size)
+
+    def describe(self) -> str:
+        """The objective, in a sentence."""
+        rules, name = self.rules, plugins.name_of(self.objective.game)
+        parts = [f"the {name} game" + f" among {rules.among} answers" * (rules.among != "all")]
+        if self.game.counting:
+            voters = " of reference voters" * rules.voted
+            parts[0] += f", by {rules.estimator.name}{voters} in {rules.mode} mode"
+        parts[0] += f", with weight {rules.reward_scale:g}"
+        parts += [f"{name}, with weight {weight:g}" for name, (weight, _) in self.terms.items()]
+        kl = f"The KL weight is {self.kl_weight:g}." if self.kl_weight else "There is no KL term."
+        return f"The reward is {', plus '.join(parts)}. {kl}"
 
     @property
     def columns(self) -> dict[str, Callable[[Any], Any]]:
@@ -139,35 +158,49 @@ class Referee:
 
     def require_columns(self, columns: Collection[str]) -> None:
         labelled = [name for name, (_, term) in self.terms.items() if term.needs_labels]
-        labelled += [self.rules.estimator.name] * self.rules.needs_labels
-        if labelled and self.label_column not in columns:
+        labelled += [self.rules.estimator.name] * self.rules.estimator.needs_labels
+        labelled += [f"among={self.rules.among}"] * (self.rules.among != "all")
+        if labelled and self.label_column not in columns and not self.checker:
             raise InputError(
-                f"The {labelled[0]} reward needs labels in a column {self.label_column!r}, and the "
-                f"training data has only {list(columns)}."
+                f"The {labelled[0]} reward needs labels in a column {self.label_column!r} or a "
+                f"checker, and the training data has only {list(columns)}."
             )
 
     def check_rows(self, rows: Iterable[Mapping[str, Any]], name: str = "training") -> None:
         """Refuse the first row that the game cannot be played on."""
-        for number, row in enumerate(rows if self.columns else (), 1):
+        needs_label = name == "training" and self.rules.among != "all" and not self.checker
+        for number, row in enumerate(rows if self.columns or needs_label else (), 1):
             try:
                 self.wordings(row)
                 for column, read in self.game.columns.items():
                     read(row.get(column))
+                if needs_label and row.get(self.label_column) in (None, "", []):
+                    raise InputError(f"It has no label, which among={self.rules.among} needs.")
             except InputError as error:
                 raise InputError(f"Row {number} of the {name} data: {error}") from error
+
+    def check(self, traces: Sequence[Trace], rows: Sequence[Mapping[str, Any]]) -> None:
+        """Run any checker on many traces at once. `group` runs it on those that it has not seen."""
+        if self.checker:
+            self.checker.mark(traces, rows)
 
     def group(self, row: Mapping[str, Any], traces: Sequence[Trace | str]) -> Group:
         """The group of a row of data. A trace that is given as text is read as a finished one."""
         texts = [trace for trace in traces if isinstance(trace, str)]
         fresh = iter(self.reader.traces(texts, rows=[row] * len(texts)))
         read = [next(fresh) if isinstance(trace, str) else trace for trace in traces]
-        label = row.get(self.label_column)
-        text = None if label is None else str(label)
-        group = Group(row.get("prompt"), read, text, self.reader.label_key(label), row=row)
+        group = Group(row.get("prompt"), read, row=row)
+        self.reader.set_label(group, row.get(self.label_column))
+        self._mark(group, read)
         group.paraphrases = self.wordings(row)[1:]
         group.votes = self.voters.votes(group.wordings) if self.voters else None
         self.game.prepare(group)
         return group
+
+    def add_greedy(self, group: Group, traces: list[Trace]) -> None:
+        """Give a held-out group the greedy trace of each of its wordings."""
+        self._mark(group, traces)
+        group.greedy, *group.greedy_paraphrased = traces
 
     def rewards(self, groups: Sequence[Group] | Round, *, training: bool = True) -> Tensor:
         """[groups, K], of the game and its terms. Unlike `judge`, this changes no state.
@@ -260,6 +293,22 @@ class Referee:
                 part.restore(saved[name])
 
     running_target = property(lambda self: self.average, doc="The second release's `average`.")
+
+    def _mark(self, group: Group, traces: list[Trace]) -> None:
+        self.check(traces, [group.row] * len(traces))
+        if self.rules.among == "right":  # Otherwise a label-free game would count by the labels.
+            for trace in traces:
+                trace.key = group.accepted_keys.get(trace.key or "", trace.key)
+
+    def _warn_if_wrong_can_win(self, group_size: int) -> None:
+        least, most = self.rules.bounds(group_size)
+        weight = self.terms["gold"][0] if "gold" in self.terms else 0
+        if (weight or self.checker) and weight <= most - least:
+            warn(
+                f"A rare wrong answer can outrank a right one: rarity is worth up to "
+                f"{most - least:.3g}, and being right {weight:g}. Set game.among=right for many "
+                "right answers, or game.among=wrong to explore until one is found."
+            )
 
     def _build_game(self, kind: type[Game]) -> Game:
         title, options = f"game={plugins.name_of(self.objective.game)}", self.objective.game_options

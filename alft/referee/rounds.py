@@ -57,8 +57,8 @@ class Round:
 
     @cached_property
     def correct(self) -> Tensor:
-        """[groups, K]: whether each answer is its prompt's label."""
-        return (self.ids >= 0) & self.each(lambda g, t: t.key == g.label_key, torch.bool)
+        """[groups, K]: whether each answer is right, by its label or by the checker."""
+        return self.each(Group.is_right, torch.bool)
 
     @cached_property
     def votes(self) -> Tensor | None:

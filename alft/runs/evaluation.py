@@ -84,7 +84,8 @@ def evaluate(
         **{field: getattr(args, field) for field in _PROTOCOL},
         "temperature": 0 if greedy_only else args.temperature,
         "answers": settings.answers.model_dump(),
-        "game": {"name": settings.game.name, **(settings.game.model_extra or {})},
+        "game": settings.game.model_dump(include={"name", "among", "checker"})
+        | (settings.game.model_extra or {}),
         "data": settings.data.model_dump() | {"reading": settings.data.reading} | prompts.record,
         "first_prompt": groups[0].prompt,
         "versions": assembly.versions(),

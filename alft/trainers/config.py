@@ -126,7 +126,8 @@ class GameGRPOConfig(FormerFields, TrainerSettings, Objective, GRPOConfig):
     def by_name(self) -> dict[str, Any]:
         """The fields that may hold a user's classes, with those as names, which can be stored."""
         terms = self.reward_terms and {plugins.name_of(k): v for k, v in self.reward_terms.items()}
-        return {"game": plugins.name_of(self.game), "reward_terms": terms}
+        checker = self.checker and plugins.name_of(self.checker)
+        return {"game": plugins.name_of(self.game), "checker": checker, "reward_terms": terms}
 
     @property
     def sampling_limits(self) -> tuple[torch.dtype | None, int | None, int]:

@@ -239,6 +239,7 @@ class GameGRPOTrainer(GRPOTrainer):
         if (self.tools or self.environment_factories) and isinstance(completions[0], list):
             texts = [turns[-1].get("content") or "" for turns in completions]
         traces = self._replies.traces(prompts, tokens, rows, texts)
+        self.referee.check(traces, rows)  # Each process checks its own.
         rows.gather_groups(self.referee, traces, self._group_size)
         rows.round = Round(rows.groups, self.model.training)
         if not self.model.training:
@@ -324,7 +325,7 @@ class GameGRPOTrainer(GRPOTrainer):
             if hasattr(dataset, "__len__"):  # Processes pad the last batch with repeats.
                 del groups[len(dataset) :]
             if evaluator is None:
-                self._add_greedy([g for g in groups if g.label_key is not None or g.paraphrases])
+                self._add_greedy([g for g in groups if g.is_labelled or g.paraphrases])
             elif groups:
                 evaluator.finish(groups)
             else:
@@ -360,7 +361,7 @@ class GameGRPOTrainer(GRPOTrainer):
         rows = [group.row for group in groups for _ in group.wordings]
         traces = iter(self._replies.traces(prompts, self.greedy_completions(prompts), rows))
         for group in groups:
-            group.greedy, *group.greedy_paraphrased = islice(traces, len(group.wordings))
+            self.referee.add_greedy(group, list(islice(traces, len(group.wordings))))
 
     def greedy_completions(self, prompts: list[Any]) -> Tokens:
         """Every process passes the same prompts, and gets all the completions."""
@@ -371,8 +372,9 @@ class GameGRPOTrainer(GRPOTrainer):
     def train(self, resume_from_checkpoint: str | Path | bool | None = None, **options: Any) -> Any:
         """As TRL's. With True, it resumes from the last checkpoint that is whole."""
         require_trainable(self.model)
-        if self.is_world_process_zero() and (remark := self.referee.game.remark(self.args.beta)):
-            notice(remark)
+        if self.is_world_process_zero():
+            remarks = self.referee.describe(), self.referee.game.remark(self.args.beta)
+            notice(" ".join(filter(None, remarks)))
         checkpoint = None
         if resume_from_checkpoint:
             checkpoint = str(self._writer.find(resume_from_checkpoint))

@@ -21,12 +21,15 @@ OTHER = {
     "game": "diversity",
     "mode": "paper",
     "scale_rewards": "batch",
+    "among": "right",
+    "checker": "tests.tiny.is_short",
     "voters": "reference",
     "paraphrases": True,
     "refresh_voters": 3,
     "average_max_prompts": 3,
 }
 NEEDS = {
+    "among": ["game=diversity"],
     "refresh_voters": ["trainer.voters=reference"],
     "commonness_decay": ["trainer.commonness_weight=1"],
 }

@@ -48,7 +48,12 @@ def build_rewards(settings: list[RewardSettings]) -> list[Callable[..., Any]]:
 
 def code_checksums(settings: Settings) -> dict[str, str | None]:
     """Of each class and function of the user's that the settings name."""
-    names = [settings.game.name, settings.answers.function, *(r.function for r in settings.rewards)]
+    names = [
+        settings.game.name,
+        settings.answers.function,
+        settings.game.checker,
+        *(r.function for r in settings.rewards),
+    ]
     names += [settings.estimator.get("name"), settings.estimator.get("_target_")]
     names += dict(term_settings(settings.game.terms or {}))
     own = (n for n in names if n and plugins.is_users(n) and not n.startswith("alft."))

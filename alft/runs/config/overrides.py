@@ -34,6 +34,7 @@ _PROSE_KEYS = (
     "data.instruction",
     "data.prompt",
     "data.question",
+    "data.reply_start",
     "data.system",
     "data.template",
     "answers.pattern",
