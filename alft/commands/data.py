@@ -108,7 +108,9 @@ def _print_examples(prompts: "Prompts", renderer: Renderer | None) -> None:
                 text, size = prompt, ""
             if len(text) > LONGEST_SHOWN:
                 text = f"{text[: LONGEST_SHOWN // 2]}\n[…]\n{text[-LONGEST_SHOWN // 2 :]}"
-            label = "no label" if example.answer is None else f"label {example.answer:.200}"
+            shown = json.dumps(example.answer, ensure_ascii=False)
+            shown = example.answer if isinstance(example.answer, str) else shown
+            label = "no label" if example.answer is None else f"label {shown:.200}"
             quoted = textwrap.indent(text, "  | ", lambda _: True)
             print(printable(f"\n{name}{size}, {label}\n{quoted}"))
 

@@ -6,6 +6,8 @@ from typing import Any
 
 from alft.data.chats import Prompt
 
+Label = str | tuple[tuple[str, ...], ...] | None
+"""One answer, or the spellings of each of several answers that are right."""
 Readers = Mapping[str, Callable[[Any], Any]]
 """Further columns, each with a function that checks a cell and gives what to keep of it."""
 
@@ -13,7 +15,7 @@ Readers = Mapping[str, Callable[[Any], Any]]
 @dataclass
 class Example:
     question: Prompt
-    answer: str | None = None
+    answer: Label = None
     solution: str | None = None
     """The worked solution, where the data has one. Only few-shot prompts use it."""
     others: dict[str, Any] = field(default_factory=dict)
@@ -21,6 +23,10 @@ class Example:
     """None unless they were asked for."""
     system: str | None = None
     """From a column of its own."""
+
+    @property
+    def first_answer(self) -> str | None:
+        return self.answer[0][0] if isinstance(self.answer, tuple) else self.answer
 
     @property
     def identity(self) -> str:

@@ -12,6 +12,7 @@ from datasets import Dataset
 
 from alft.data import chats
 from alft.data.chats import Chat, Prompt
+from alft.data.columns.templates import filled
 from alft.data.examples import Example
 from alft.data.paraphrases import COLUMN as PARAPHRASES
 from alft.data.rendering import Renderer
@@ -38,7 +39,12 @@ class PromptFormat:
 
     def wordings(self, example: Example) -> list[Prompt]:
         texts = example.question, *(example.paraphrases or ())
-        return [self._prompt(text, example.system) for text in texts]
+        prompts = [self._prompt(text, example.system) for text in texts]
+        if not self.settings.reply_start:
+            return prompts
+        start = filled(self.settings.reply_start, lambda name: str(example.others[name]))
+        turn = {"role": "assistant", "content": start}
+        return [f"{p} {start}" if isinstance(p, str) else [*chats.asked(p), turn] for p in prompts]
 
     @property
     def stop_strings(self) -> list[str] | None:
@@ -157,6 +163,10 @@ def build_prompts(
 def _dataset(rows: list[dict[str, Any]]) -> Dataset | None:
     if not rows:
         return None
+    if any(isinstance(row["answer"], tuple) for row in rows):  # A column has one type.
+        rows = [
+            r | {"answer": [[r["answer"]]]} if isinstance(r["answer"], str) else r for r in rows
+        ]
     dataset = Dataset.from_list(rows)
     return dataset if any(row["answer"] for row in rows) else dataset.remove_columns("answer")
 
@@ -215,6 +225,5 @@ def _worked(shot: Example) -> str:
     steps = re.sub(r"<<[^<>]*>>|\s*####.*$", "", shot.solution or "")
     if r"\boxed" in steps:
         return steps
-    return (
-        f"{'' if steps == shot.answer else steps}\nThe answer is \\boxed{{{shot.answer}}}.".strip()
-    )
+    answer = shot.first_answer
+    return f"{'' if steps == answer else steps}\nThe answer is \\boxed{{{answer}}}.".strip()

@@ -41,7 +41,7 @@ class Source(BaseModel):
 
     last_turn: Literal["reply", "start"] | None = None
     option_labels: Literal["key", "text", "index0", "index1"] | None = None
-    label_list: Literal["first", "all"] | None = None
+    label_list: Literal["first", "all", "any"] | None = None
     decimal: Literal["point", "comma"] | None = None
 
     @field_validator("keep_columns")
@@ -89,6 +89,7 @@ class DataSettings(Source):
     system: str | None = None
     instruction: str | None = None
     template: str = "{question}"
+    reply_start: str | None = None
     shots: NonNegativeInt = 0
     worked_examples: list[WorkedExample] = []
 
@@ -122,6 +123,12 @@ class DataSettings(Source):
             if source.path is None and source.hub_id is None:
                 raise ValueError(f"{name} needs a path or a hub_id")
         return sets
+
+    @model_validator(mode="after")
+    def _keeps_what_the_reply_names(self) -> Self:
+        if lost := [n for n in names_in(self.reply_start or "") if n not in self.keep_columns]:
+            raise ValueError(f"reply_start names {lost[0]!r}. Add it to data.keep_columns")
+        return self
 
     @model_validator(mode="after")
     def _is_known_to_its_rules(self) -> Self:

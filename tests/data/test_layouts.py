@@ -245,6 +245,14 @@ def test_decimal_commas():
 def test_several_labels_are_one_answer_or_alternatives_as_the_user_says():
     assert labels(["1", "2"], "['3' '4']", label_list="all") == ["1, 2", "3, 4"]
     assert labels(["1", "2"], label_list="first") == ["1"]
+    cells = [["a", "b"], "c"], '[["d", "e"]]', "[1, 2]", "#### 7", []
+    assert labels(*cells, label_list="any") == [
+        (("a", "b"), ("c",)),
+        (("d", "e"),),
+        (("1",), ("2",)),
+        (("7",),),
+        None,
+    ]
 
 
 def test_a_last_turn_is_what_the_user_says():

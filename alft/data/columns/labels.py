@@ -32,7 +32,7 @@ def _as_written(cell: Any) -> list[str]:
     if any(isinstance(item, list | dict | bytes) and item for item in items):
         raise InputError(
             f"a label must be one value; this is {cell!r:.60}. Name a field of it with "
-            "data.label_column=COLUMN.FIELD."
+            "data.label_column=COLUMN.FIELD. For lists of right answers, set data.label_list=any."
         )
     return [str(item) for item in items if not is_empty(item)]
 
@@ -49,10 +49,23 @@ def read_label(cell: Any, several: str | None) -> str | None:
     answers = answers_in(cell)
     if len(answers) > 1 and several is None:
         raise InputError(
-            f"a label must be one value; this is {answers!r:.60}. Set data.label_list=first if "
-            "any of them will do, or data.label_list=all if they are the parts of one answer."
+            f"a label must be one value; this is {answers!r:.60}. Set data.label_list=any if "
+            "each of them is right, or data.label_list=all if they are the parts of one answer."
         )
     return ", ".join(answers if several == "all" else answers[:1]) or None
+
+
+def read_accepted(cell: Any) -> list[list[str]]:
+    """For data.label_list=any: the spellings of each right answer."""
+    if isinstance(cell, str) and cell.lstrip().startswith("["):
+        cell = unpacked(cell)
+    answers = (_spellings(item) for item in (cell if isinstance(cell, list) else [cell]))
+    return [spellings for spellings in answers if spellings]
+
+
+def _spellings(item: Any) -> list[str]:
+    read_label(item, "all")  # For its checks.
+    return answers_in(item)
 
 
 def with_decimal_points(

@@ -2,16 +2,17 @@
 
 from collections.abc import Callable, Sequence
 from functools import partial
+from itertools import chain, islice
 from pathlib import Path
 from typing import Any, TypeVar
 
 from alft.data import chats
 from alft.data.chats import Prompt
 from alft.data.columns import options, templates
-from alft.data.columns.labels import read_label, texts_in, with_decimal_points
+from alft.data.columns.labels import read_accepted, read_label, texts_in, with_decimal_points
 from alft.data.columns.layout import KNOWN_NAMES, Layout, find_layout, option_key
 from alft.data.columns.table import Table, is_empty, unpacked
-from alft.data.examples import Example, Readers, Sheet
+from alft.data.examples import Example, Label, Readers, Sheet
 from alft.data.formats.files import Row, Written, read_rows
 from alft.data.paraphrases import COLUMN as PARAPHRASES
 from alft.data.paraphrases import wordings
@@ -62,10 +63,23 @@ class SheetReader:
         columns: list[str],
         choices: list[list[options.Option]],
         cells: Sequence[Any] = (),
-    ) -> list[str | None]:
+    ) -> Sequence[Label]:
         """Each row's answer. `cells` stand in for those of the columns."""
-        found = each(table, columns, partial(read_label, several=self.source.label_list), cells)
         places = [row.place for row in table.rows]
+        if self.source.label_list != "any":
+            read = partial(read_label, several=self.source.label_list)
+            return self._tidied(each(table, columns, read, cells), places, choices)
+        lists = each(table, columns, read_accepted, cells)
+        flat = [(n, text) for n, own in enumerate(lists) for answer in own for text in answer]
+        rows = [n for n, _ in flat]
+        parts = [text for _, text in flat], [places[n] for n in rows], [choices[n] for n in rows]
+        tidy = iter(self._tidied(*parts))  # type: ignore[arg-type]
+        found = (tuple(tuple(filter(None, islice(tidy, len(a)))) for a in own) for own in lists)
+        return [tuple(filter(None, answers)) or None for answers in found]
+
+    def _tidied(
+        self, found: list[str | None], places: list[str], choices: list[list[options.Option]]
+    ) -> list[str | None]:
         if any(choices):
             return self._letters(found, places, choices)
         return with_decimal_points(found, places, self.source.decimal)
@@ -88,7 +102,8 @@ class SheetReader:
         ):
             example.answer = answer
             # With options, the label as it was written is no worked solution.
-            example.solution = None if listed and layout.solution == layout.label else solution
+            is_list = listed or self.source.label_list == "any"
+            example.solution = None if is_list and layout.solution == layout.label else solution
         self._add_others(table, layout, examples)
         _complete(table, layout, examples, choices)
         return examples
@@ -265,7 +280,7 @@ def _first_text(cell: Any) -> str | None:
 
 
 def _require_whole_characters(row: Row, example: Example) -> None:
-    for text in (example.identity, example.answer, example.solution):
+    for text in (example.identity, *chain.from_iterable(example.answer or ()), example.solution):
         try:
             (text or "").encode()
         except UnicodeEncodeError as error:
@@ -276,7 +291,7 @@ def _require_whole_characters(row: Row, example: Example) -> None:
 def _report_labels(table: Table, layout: Layout, examples: list[Example]) -> None:
     if not layout.label:
         return
-    answers = [(row.place, e.answer) for row, e in zip(table.rows, examples, strict=True)]
+    answers = [(row.place, e.first_answer) for row, e in zip(table.rows, examples, strict=True)]
     if bare := [place for place, answer in answers if answer is None]:
         notice(
             f"{len(bare)} of {len(answers)} rows have no answer in {layout.label[0]!r} (the first: "

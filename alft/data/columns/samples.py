@@ -1,6 +1,8 @@
 """The labels in a file of samples, found as they are in any other file."""
 
+from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 from alft.data.columns.layout import label_columns, option_columns
 from alft.data.columns.reading import SheetReader, read_choices
@@ -10,11 +12,13 @@ from alft.data.settings import Source
 from alft.errors import notice
 
 
-def sample_labels(path: Path, source: Source) -> tuple[list[str], list[str | None]]:
+def sample_labels(path: Path, source: Source) -> tuple[list[str], Sequence[Any]]:
     """The columns that hold labels, and each row's label."""
     table = Table(read_rows(path, encoding=source.encoding), source.ignore_columns)
     if table.among(["format_version"]) and not source.label_column:  # alft has read them already.
-        return ["gold"], [None if label is None else str(label) for label in table["gold"]]
+        return ["gold"], [
+            row.fields.get("accepted") or row.fields.get("gold") for row in table.rows
+        ]
     options = option_columns(table, source)
     if source.label_column:
         columns = [table.named("label_column", source.label_column)]

@@ -1,0 +1,28 @@
+# @package _global_
+# A small chat model learns to name many different members of a category, all of them right. Set
+# data.path to a folder with train.jsonl and test.jsonl, as docs/diversity.md describes.
+defaults:
+  - override /game: diversity
+  - override /model: pretrained
+  - override /data: file
+
+model:
+  name: HuggingFaceTB/SmolLM2-135M-Instruct
+  lora_rank: 8
+  lora_alpha: 16
+data:
+  label_list: any
+  keep_columns: [category]
+  reply_start: One kind of {category} is "
+answers: {kind: text, pattern: '"([^"]+)"'}
+game: {among: right, kl_weight: 0.0}
+K: 16
+prompts_per_step: 4
+micro_batch: 64
+steps: 120
+eval: {prompts: null, samples: 32, every: null}
+trainer:
+  learning_rate: 5.0e-4
+  lr_scheduler_type: linear
+  max_completion_length: 8
+  stop_strings: ['"']
