@@ -22,6 +22,7 @@ HEADLINE = {
     "target_distance_floor": "  a perfect model's",
     "off_target_rate": "Off target",
     "accuracy": "Sampled accuracy",
+    "distinct_right_answers": "Different right answers",
     "greedy_accuracy": "Greedy accuracy",
     "wording_agreement": "Wordings that agree",
     "majority_accuracy": "Majority accuracy",

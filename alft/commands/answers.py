@@ -71,7 +71,7 @@ def _lines(number: int, group: Group, width: int | None) -> Iterator[str]:
             _shown(spelling, width) + (f" ({n})" if len(spellings) > 1 else "")
             for spelling, n in spellings
         )
-        notes = "  [label]" * (key == group.label_key) + "  [as text]" * bool(
+        notes = "  [label]" * group.is_right(by_key[key][0]) + "  [as text]" * bool(
             by_key[key][0].as_text
         )
         yield f"{count:5}  {listed}{notes}"

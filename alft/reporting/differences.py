@@ -16,13 +16,26 @@ ENOUGH_SEEDS = 3
 START = "start"
 _COMPARED = (
     *("target_distance", "off_target_rate", "accuracy", "greedy_accuracy", "majority_accuracy"),
-    *("pass_at_", "answer_entropy", "top_answer_share", "length", "reward_"),
+    *(
+        "distinct_right_answers",
+        "pass_at_",
+        "answer_entropy",
+        "top_answer_share",
+        "length",
+        "reward_",
+    ),
 )
 # Runs that differ only in settings that begin so have the same untrained model and evaluation.
 _OF_TRAINING = (
     *("estimator.", "mode", "K", "seed", "steps", "prompts_per_step", "game.kl_weight"),
     *("game.reward_scale", "game.gold_weight", "trainer.learning_rate", "trainer.lr_"),
-    *("trainer.voters", "trainer.refresh_voters", "trainer.commonness_", "game.average_"),
+    *(
+        "trainer.voters",
+        "trainer.refresh_voters",
+        "trainer.commonness_",
+        "game.average_",
+        "game.margin",
+    ),
 )
 
 

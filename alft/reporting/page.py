@@ -18,6 +18,7 @@ METRICS = {
     "target_distance": "Distance from target",
     "off_target_rate": "Off target",
     "accuracy": "Sampled accuracy",
+    "distinct_right_answers": "Different right answers",
     "answer_entropy": "Answer entropy",
     "top_answer_share": "Top answer's share",
 }

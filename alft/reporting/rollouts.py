@@ -8,7 +8,7 @@ from typing import Any
 
 from alft import storage
 from alft.answers import AnswerReader
-from alft.answers.groups import Group, Target
+from alft.answers.groups import Group, Target, Trace
 from alft.answers.targets import read_target
 from alft.data.columns.samples import sample_labels
 from alft.data.formats.files import Row, plain_name, read_rows
@@ -35,7 +35,7 @@ def read_labelled(
     groups = read_rollouts(path, reader, source.encoding)
     columns, labels = sample_labels(path, source)
     for group, label in zip(groups, labels, strict=True):
-        group.label, group.label_key = label, reader.label_key(label)
+        reader.set_label(group, label)
     return groups, columns
 
 
@@ -61,8 +61,8 @@ def _group(row: Row, reader: AnswerReader, fewest: int) -> Group | None:
     cut_off = fields.get("cut_off") or [None] * len(samples)
     if not isinstance(cut_off, list) or len(cut_off) != len(samples):
         raise InputError(f"{row.place}: `cut_off` must have one entry for each sample.")
-    label = fields.get("gold")
-    if not _is_value(label):
+    label = fields.get("accepted") or fields.get("gold")
+    if not (_is_value(label) or isinstance(label, list)):
         raise InputError(f"{row.place}: `gold` must be one value; it is {label!r:.60}.")
 
     if len(set(samples) - {"", None}) < fewest:
@@ -77,7 +77,9 @@ def _group(row: Row, reader: AnswerReader, fewest: int) -> Group | None:
     for trace, was_cut in zip(traces, cut_off, strict=True):
         trace.cut_off = was_cut
     prompt = fields.get("prompt") or fields.get("question")
-    group = Group(prompt, traces, None if label is None else str(label), reader.label_key(label))
+    reader.set_label(group := Group(prompt, traces), label)
+    if "format_version" in fields and fields.get("correct"):
+        _take_verdicts(row, traces)
     if fields.get("distribution") is not None:
         # Files of other tools may use the name for something else, and their samples still count.
         try:
@@ -85,6 +87,18 @@ def _group(row: Row, reader: AnswerReader, fewest: int) -> Group | None:
         except InputError as error:
             warn(f"{error} That row is measured without a target.")
     return group
+
+
+def _take_verdicts(row: Row, traces: list[Trace]) -> None:
+    """Those that a checker gave when the samples were saved."""
+    verdicts = dict(zip(row.fields["answers"], row.fields["correct"], strict=True))
+    for trace in traces:
+        if trace.key and trace.answer not in verdicts:
+            raise InputError(
+                f"{row.place}: the checker never saw the answer {trace.answer!r:.60}. Read these "
+                "samples with the answers.* settings that they were saved with."
+            )
+        trace.correct = bool(trace.key and verdicts[trace.answer])
 
 
 def _target(row: Row, reader: AnswerReader) -> Target:

@@ -6,6 +6,7 @@ import wandb_workspaces.workspaces as workspaces
 SECTIONS = {
     "Held-out accuracy": ("eval/accuracy", "eval/greedy_accuracy", "eval/majority_accuracy"),
     "Held-out collapse": ("eval/answer_entropy", "eval/collision", "eval/top_answer_share"),
+    "Open questions": ("eval/distinct_right_answers", "train/distinct_right_answers"),
     "Target": (
         "eval/target_distance",
         "eval/target_distance_floor",

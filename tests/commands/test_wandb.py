@@ -78,7 +78,8 @@ def test_with_no_login_it_logs_offline_what_the_workspace_shows(alft, train, mon
     assert len(tables["samples"]["data"]) == 4 and "advantage" in tables["samples"]["columns"]
 
     train("logger=wandb", "game=target", "game.distribution=[3, 4]", "output_dir=target")
-    rows += history("target")
+    train("logger=wandb", "game.checker=tests.tiny.is_short", "output_dir=open")
+    rows += history("target") + history("open")
     alft("workspace", "--out", "workspace.json")
     shown = set(re.findall(r"\w+/\w+", Path("workspace.json").read_text()))
     assert len(shown) > 10 and shown - set().union(*rows) == {"eval/pass_at_"}
