@@ -56,7 +56,11 @@ def trainer_for(*overrides: str, config_dir: Path | None = None) -> Iterator[Any
         yield assembly.build_trainer(settings, Preflight(1).check(settings))
 
 
-def imitate(trainer: Any, spelling: str) -> None:
+def imitate(
+    trainer: Any,
+    spelling: str,
+    target_of: Callable[[Any], dict[str, float]] = lambda group: group.target.as_written(),
+) -> None:
     """The supervised rival: cross-entropy on samples of each prompt's target, as `spelling` has
     them. It has the trainer's model, adapter, optimiser, steps and number of samples.
     """
@@ -68,9 +72,10 @@ def imitate(trainer: Any, spelling: str) -> None:
     for _ in range(args.max_steps):
         counts: Counter[tuple[str, str]] = Counter()
         for row in chance.sample(rows, args.generation_batch_size // args.num_generations):
-            target = trainer.referee.group(row, []).target.as_written()
+            target = target_of(trainer.referee.group(row, []))
             answers = chance.choices(list(target), list(target.values()), k=args.num_generations)
-            counts.update((row["prompt"], spelling.format(answer)) for answer in answers)
+            prompt = trainer._replies.renderer.text(row["prompt"])
+            counts.update((prompt, spelling.format(answer)) for answer in answers)
         prompts, answers = (
             tokenizer(list(texts), padding=True, padding_side=side, return_tensors="pt")
             for texts, side in zip(zip(*counts, strict=True), ("left", "right"), strict=True)

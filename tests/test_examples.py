@@ -9,6 +9,8 @@ import numpy as np
 import pytest
 from scipy.special import softmax
 
+from alft import Referee
+from alft.answers import AnswerReader
 from alft.data.sources import load_splits
 from alft.games import Game, total_variation
 from alft.runs.config.compose import compose
@@ -87,3 +89,14 @@ def test_the_word_problems_are_written_as_their_experiment_reads_them(tmp_path):
         ("Al's cap costs $10, 2.5 more than Bo's. And Bo's?", "8"),
         ("If 2 of 5 leave, How many stay?", "3"),
     ]
+
+
+@pytest.mark.parametrize(
+    ("game", "rewards"),
+    [("GAPO", [7 / 12, 7 / 12, 11 / 12, -1, -1]), ("DARLING", [3 / 4, 3 / 4, 1, 0, 0])],
+)
+def test_the_published_rewards_are_as_they_are_described(game, rewards):
+    referee = Referee(game=f"examples.published_rewards.{game}", reader=AnswerReader("text"))
+    row = {"answer": [["dog", "hound"], "cat", "rat", "eel"]}
+    group = referee.group(row, ["dog", "hound", "cat", "car", ""])
+    assert referee.rewards([group])[0].tolist() == pytest.approx(rewards)

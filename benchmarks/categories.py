@@ -1,0 +1,124 @@
+"""Many right answers: `experiment=categories` beside its rivals.
+
+    python -m benchmarks.categories FOLDER tune      learning rates, on training categories
+    python -m benchmarks.categories FOLDER test      three seeds, at K=16 and K=4
+
+Every method has the same model, adapter and number of samples. Results are kept as they come, in
+benchmarks/results/categories, and a second start goes on from them.
+"""
+
+import argparse
+from collections import Counter
+from functools import partial
+from itertools import product
+from pathlib import Path
+from statistics import mean
+from typing import Any
+
+from alft import terminal
+from alft.reporting import plotting
+from benchmarks.harness import SEEDS, TUNING_SEED, Result, imitate, run_all, spread, trainer_for
+
+RESULTS = Path(__file__).parent / "results" / "categories"
+_PUBLISHED = "game.among=all mode=paper game.name=examples.published_rewards."
+METHODS = {
+    "aqp": "",
+    "plug-in": "estimator=kl_log mode=paper",
+    "gold": "game.among=all estimator=gold game.no_answer_reward=0",
+    "GAPO": f"{_PUBLISHED}GAPO",
+    "DARLING": f"{_PUBLISHED}DARLING trainer.scale_rewards=none",
+    "supervised": "",
+}
+RATES = (2e-4, 5e-4, 1.25e-3)
+TEMPERATURES = (0.5, 0.7, 0.85, 1.0)
+SAMPLES_A_STEP = 64
+SHOWN = ("accuracy", "distinct_right_answers", "distinct_answers", "no_answer_rate")
+
+
+def measure(folder: Path, split: str, method: str, size: int, value: float, seed: int) -> Result:
+    """`value` is a learning rate, or for the untrained model a temperature."""
+    from alft.referee.metrics import summarise
+
+    data = [f"data.path={folder}"]
+    if split == "tune":
+        data = [f"data.path={folder / 'train.jsonl'}", "data.held_out_fraction=0.25"]
+    knob = "temperature" if method == "untrained" else "learning_rate"
+    sizes = [f"K={size}", f"prompts_per_step={SAMPLES_A_STEP // size}", f"seed={seed}"]
+    own = [f"trainer.{knob}={value}", *METHODS.get(method, "").split()]
+    with trainer_for("experiment=categories", *data, *sizes, *own) as trainer:
+        if method == "supervised":
+            imitate(trainer, '{}"', lambda group: {texts[0]: 1 for texts in group.accepted})
+        elif method != "untrained":
+            trainer.train()
+        groups = trainer.sample_held_out()
+    metrics = summarise(groups)
+    answers = {
+        group.row["category"]: Counter(
+            f"{'+-'[not group.is_right(t)]}{t.key}" for t in group.traces
+        )
+        for group in groups
+    }
+    return {name: metrics[name] for name in SHOWN} | {"answers": answers}
+
+
+def tuned(folder: Path, methods: list[str]) -> dict[str, float]:
+    """Each method's rate with the most different right answers."""
+    jobs = [("tune", name, 16, rate, TUNING_SEED) for name, rate in product(methods, RATES)]
+    found = run_all(partial(measure, folder), jobs, RESULTS)
+    show({job[1:4]: [result] for job, result in found.items()})
+    best = sorted(found, key=lambda job: found[job]["distinct_right_answers"])
+    return {job[1]: job[3] for job in best}
+
+
+def show(rows: dict[Any, list[Result]]) -> None:
+    terminal.print_table(
+        ["Method", "K", "Rate", "Share right", "Different right", "Different", "No answer"],
+        (
+            [*row, *(spread([r[name] for r in runs]) for name in SHOWN)]
+            for row, runs in rows.items()
+        ),
+    )
+
+
+def draw(rows: dict[Any, list[Result]], path: Path) -> None:
+    figure, (panels,) = plotting.panels(1, 2, (4.2, 3.4), sharex=True, sharey=True)
+
+    def means(name: str) -> list[float]:
+        return [mean(r[name] for r in runs) for row, runs in rows.items() if row[0] == "untrained"]
+
+    for size, axes in zip((4, 16), panels, strict=True):
+        axes.plot(means(SHOWN[1]), means(SHOWN[0]), "k+-", lw=1, label="untrained, by temperature")
+        for (method, own_size, _), runs in rows.items():
+            if method in METHODS and (own_size == size or method == "supervised"):
+                x, y = ([run[name] for run in runs] for name in (SHOWN[1], SHOWN[0]))
+                axes.plot(
+                    x, y, "o", color=plotting.colour(list(METHODS).index(method)), label=method
+                )
+        axes.set(title=f"K = {size}", xlabel="Different right answers in 32")
+    panels[0].set_ylabel("Share right")
+    plotting.shared_legend(figure, columns=4)
+    plotting.save(figure, path)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("folder", type=Path, help="with train.jsonl and test.jsonl")
+    parser.add_argument("task", choices=("tune", "test"))
+    parser.add_argument("--only", nargs="+", choices=METHODS, default=list(METHODS))
+    parser.add_argument("--plot", type=Path, metavar="FILE")
+    options = parser.parse_args()
+    rates = tuned(options.folder, options.only)
+    if options.task == "test":
+        cells = [("untrained", 16, temperature) for temperature in TEMPERATURES]
+        cells += [
+            (m, k, rates[m]) for k in (16, 4) for m in options.only if k == 16 or m != "supervised"
+        ]
+        jobs = [("test", *cell, seed) for cell in cells for seed in SEEDS]
+        found = run_all(partial(measure, options.folder), jobs, RESULTS)
+        show(rows := {cell: [found["test", *cell, seed] for seed in SEEDS] for cell in cells})
+        if options.plot:
+            draw(rows, options.plot)
+
+
+if __name__ == "__main__":
+    main()
