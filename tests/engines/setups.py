@@ -65,7 +65,7 @@ SETUPS = {
     "zero2": Setup([FLOAT32], "deepspeed_zero2"),
     "zero3": Setup([FLOAT32], "deepspeed_zero3", ["--zero3_save_16bit_model=false"]),
     "zero3-lora-bf16": Setup([LORA], "deepspeed_zero3", is_16_bit=True),
-    "4bit-lora": Setup([LORA, "model.load_in_4bit=true"]),
+    "4bit-lora": Setup([LORA, "model.load_in_4bit=true", "game.reward_scale=2"]),
     "bf16": Setup(["trainer.bf16=true"], is_16_bit=True),
 }
 
