@@ -12,6 +12,15 @@ from alft.errors import InputError
 Row = Mapping[str, Any]
 
 
+class KeptRow(dict[str, Any]):
+    """A row as a user's code gets it. Asking for a column that it lacks says how to get that."""
+
+    def __missing__(self, name: str) -> Any:
+        raise KeyError(
+            f"The row has only {list(self)}. From a file, set data.keep_columns=[{name}]"
+        )
+
+
 def batched(function: Callable[..., Any]) -> Callable[..., Any]:
     """Mark a function that takes a list of items, and returns a list with a result for each.
 
@@ -28,6 +37,7 @@ def batched(function: Callable[..., Any]) -> Callable[..., Any]:
 
 def call_each(function: Callable[..., Any], items: Sequence[Any], rows: Sequence[Row]) -> list[Any]:
     """The result for each item. The calls of an async function all run at once."""
+    rows = list(map(KeptRow, rows))
     if not getattr(function, "is_batched", False):
         if not _takes(function, "row"):
             return awaited([function(item) for item in items])

@@ -1,11 +1,13 @@
 """Traces whose answers have been read, and one prompt's group of them."""
 
+import json
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from copy import copy
 from dataclasses import dataclass, field
 from typing import Any
 
+_SAVED_APART = ("prompt", "answer", "paraphrases", "distribution")
 ABSTAINS = ""
 """Stands for no answer among votes. No key is empty."""
 
@@ -118,6 +120,8 @@ class Group:
             "cut_off": [trace.cut_off for trace in self.traces],
             "advantages": [trace.advantage for trace in self.traces],
         }
+        if kept := {k: v for k, v in self.row.items() if k not in _SAVED_APART}:
+            row["columns"] = json.loads(json.dumps(kept, default=str))
         if self.accepted:
             row["accepted"] = self.accepted
         if any(trace.correct is not None for trace in self.traces):

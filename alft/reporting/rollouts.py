@@ -69,16 +69,20 @@ def _group(row: Row, reader: AnswerReader, fewest: int) -> Group | None:
         return None
     if (version := fields.get("format_version", 1)) not in range(FORMAT_VERSION + 1):
         raise InputError(f"{row.place} has format version {version}. Upgrade alft.")
+    is_ours = fields.keys() >= {"counts", "advantages"}
     texts = ["" if sample is None else str(sample) for sample in samples]
     if column == "completions":
-        traces = reader.traces(texts, [not cut for cut in cut_off], [row.fields] * len(texts))
+        own = dict(row.fields)
+        if is_ours:  # As the run's own row had them.
+            own |= {"answer": label, **(fields.get("columns") or {})}
+        traces = reader.traces(texts, [not cut for cut in cut_off], [own] * len(texts))
     else:
         traces = [reader.keyed(text, text or None, None) for text in texts]
     for trace, was_cut in zip(traces, cut_off, strict=True):
         trace.cut_off = was_cut
     prompt = fields.get("prompt") or fields.get("question")
     reader.set_label(group := Group(prompt, traces), label)
-    if "format_version" in fields and fields.get("correct"):
+    if is_ours and fields.get("correct"):
         _take_verdicts(row, traces)
     if fields.get("distribution") is not None:
         # Files of other tools may use the name for something else, and their samples still count.

@@ -25,6 +25,10 @@ def label(text, row):
     return row["answer"]
 
 
+def column(text, row):
+    return row["budget"]
+
+
 async def size(completion_ids, answer, **_):
     return [len(tokens) for tokens in completion_ids]
 """
@@ -86,6 +90,16 @@ def test_an_estimator_and_an_answer_function_with_the_row(train):
     train("estimator.name=mine.Shifted", "estimator.by=2", "answers.function=mine.label")
     assert {row["reward"] for row in RUN.rows("metrics.jsonl")} == {2 * 3}
     assert RUN.summary()["after"]["greedy_accuracy"] == 1
+
+
+def test_a_forgotten_column_is_named_and_the_mended_command_starts_again(alft, train):
+    Path("bids.csv").write_text("question,budget\n" + "".join(f"{n}+1+2=,{n}\n" for n in range(9)))
+    own = ["data.path=bids.csv", "answers.function=mine.column", "resume=true"]
+    with pytest.raises(KeyError, match=r"data\.keep_columns=\[budget\]"):
+        train(*own)
+    train(*own, "data.keep_columns=[budget]")
+    (group,) = RUN.rows("samples.jsonl")
+    assert f"4  {group['prompt'][0]}" in alft("answers", "run").out
 
 
 @pytest.mark.parametrize(

@@ -94,7 +94,11 @@ def test_a_checker_is_asked_once_for_each_answer_and_outranks_the_label():
 @pytest.mark.parametrize(
     ("checker", "error", "message"),
     [
-        (lambda answer, row: row["missing"], TrainingFailed, "failed with KeyError: 'missing'"),
+        (
+            lambda answer, row: row["missing"],
+            TrainingFailed,
+            r"failed with KeyError: .*keep_columns=\[missing\]",
+        ),
         (lambda answer: exit(0), TrainingFailed, "failed with SystemExit"),
         (lambda answer: None, TrainingFailed, "For the answer 'Dog' it returned None"),
         (lambda answer: "False", TrainingFailed, "must return True or False"),

@@ -15,7 +15,8 @@ from alft.errors import notice
 def sample_labels(path: Path, source: Source) -> tuple[list[str], Sequence[Any]]:
     """The columns that hold labels, and each row's label."""
     table = Table(read_rows(path, encoding=source.encoding), source.ignore_columns)
-    if table.among(["format_version"]) and not source.label_column:  # alft has read them already.
+    is_ours = table.among(["format_version"]) or len(table.among(["counts", "advantages"])) == 2
+    if is_ours and not source.label_column:  # alft wrote it.
         return ["gold"], [
             row.fields.get("accepted") or row.fields.get("gold") for row in table.rows
         ]

@@ -90,6 +90,8 @@ class RunFolder:
     def require_same(self, settings: Settings, record: Row | None = None) -> None:
         """Refuse a resume with other settings or, given its `record`, with other inputs."""
         stored, earlier = self.read_config()
+        if not any(self.path.glob("checkpoint-*")) and not any(map(self.rows, LOGS)):
+            return  # It failed before it had logged anything, so it may start again.
         was, now = defining(stored), defining(settings.model_dump())
         sets = settings.data.held_out_sets
         may_change = {*_MAY_CHANGE, *(f"data.held_out_sets.{name}.path" for name in sets)}
