@@ -53,7 +53,9 @@ class Objective:
         None, "As in TRL. By default `none`, or `group` in paper mode."
     )
     no_answer_reward: Finite | None = setting(
-        None, "The reward for giving no answer. By default it is β below the least other reward."
+        None,
+        "The reward for giving no answer. By default a built-in game gives `reward_scale` "
+        "less than its least other reward.",
     )
     among: Literal["all", "right", "wrong"] = setting(
         "all",
@@ -103,7 +105,7 @@ class Objective:
 
     def check_objective(self) -> None:
         # In Python, the game may be a class and the checker a function.
-        objects = [name for name in ("game", "checker") if callable(getattr(self, name))]
+        objects = [name for name in ("game", "checker") if not isinstance(getattr(self, name), str)]
         check_fields(self, Objective, skip=[*objects, "reward_terms", "game_options"])
         if self.refresh_voters is not None and self.voters == "own":
             raise InputError(f"refresh_voters={self.refresh_voters} needs voters=reference.")

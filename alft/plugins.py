@@ -39,7 +39,10 @@ def locate(setting: str, name: str) -> Callable[..., Any]:
     try:
         found: Callable[..., Any] = pkgutil.resolve_name(str(name))
     except (ImportError, AttributeError, ValueError) as error:
-        raise InputError(f"{setting}={name} cannot be imported: {error}.") from error
+        raise InputError(
+            f"{setting}={name} cannot be imported: {error}. Write it as my_module.name, with "
+            "my_module.py in the working folder or on PYTHONPATH."
+        ) from error
     if not callable(found):
         raise InputError(f"{setting}={name} must name a function or a class; it is {found!r:.60}.")
     return found
@@ -54,7 +57,10 @@ def find(kind: str, name: Any, built_in: Mapping[str, Any], base: type = object)
         return built_in[name]
     found = locate(kind, name) if isinstance(name, str) else name
     if base is not object and not (isinstance(found, type) and issubclass(found, base)):
-        raise InputError(f"A {kind} must be a subclass of {name_of(base)}; got {found!r:.80}.")
+        hint = " Pass the class, and its settings as options." * isinstance(found, base)
+        raise InputError(
+            f"A {kind} must be a subclass of {name_of(base)}; got {found!r:.80}.{hint}"
+        )
     return found
 
 

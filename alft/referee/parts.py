@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from alft.answers import AnswerReader, Group
-from alft.errors import InputError
+from alft.errors import InputError, warn
 from alft.referee.rounds import Round
 from alft.rules import Rules
 
@@ -117,14 +117,26 @@ class Game(Part):
         """[groups, K, K−1]: what each completion's siblings are paid in the group without it."""
         if not self.has_own_rewards:  # The same as below, in one batch.
             return self.rules.sibling_rewards(round.answers)
-        before = deepcopy(self.state())
+        before, sizes = deepcopy(self.state()), self._sizes()
         found = torch.stack([self.paid(round.without(n)) for n in range(round.size)], dim=1)
         if self.state() != before:
             raise InputError(
                 f"{type(self).__name__}.rewards changed the game's state, which would bias the "
                 "gradient. Update the state in `observe`."
             )
+        if changed := [name for name, size in self._sizes().items() if sizes.get(name) != size]:
+            warn(
+                f"{type(self).__name__}.rewards changed self.{changed[0]}. Unless that is a cache, "
+                "the gradient is biased. Update the state in `observe`."
+            )
         return found
+
+    def _sizes(self) -> dict[str, float]:
+        """Enough to notice most changes of state, where a game has no `state` method."""
+        own = {
+            n: v for n, v in vars(self).items() if isinstance(v, int | float | list | set | dict)
+        }
+        return {n: v if isinstance(v, int | float) else len(v) for n, v in own.items()}
 
     def advantages(self, round: Round, extra_rewards: Tensor) -> Tensor:
         rewards = self.paid(round)
@@ -142,3 +154,13 @@ class Term(Part, ABC):
         """[groups, K]. For an exact gradient, none may depend on the others of its group. A reward
         that does is a game.
         """
+
+    def warn_if_it_counts(self, round: Round) -> None:
+        """Try it on one group, with and without that group's first completion."""
+        whole = Round(round.groups[:1], training=False)
+        parts = (self.checked(self.rewards(own), own) for own in (whole, whole.without(0)))
+        if not torch.allclose(next(parts)[:, 1:].double(), next(parts).double(), atol=1e-4):
+            warn(
+                f"{type(self).__name__}.rewards depends on the rest of a group, which biases the "
+                "gradient of a term. Write it as a game, which gets an exact baseline."
+            )

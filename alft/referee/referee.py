@@ -10,6 +10,7 @@ from torch import Tensor
 
 from alft import plugins, storage
 from alft.answers import AnswerReader, Group, Trace
+from alft.calls import KeptRow
 from alft.compat import arguments, game_state
 from alft.data.paraphrases import COLUMN as PARAPHRASES
 from alft.data.paraphrases import read_paraphrases, wordings
@@ -55,7 +56,7 @@ class Referee:
         estimator: From `get_estimator`, or any object with a method `table(samples)`.
         game: A built-in game's name, or a subclass of `Game`. Its own settings are `options`.
         mode: "unbiased", or "paper", in which the KL term is left to the caller's loss.
-        reader: How answers are found and compared.
+        reader: How answers are found and compared: an `AnswerReader`, or an answer function.
         kl_weight: λ. Above 0, each trace needs its `log_ratio`.
         terms: Rewards to add, by name or class. Each has a weight, or a mapping of `weight` and
             its options.
@@ -68,7 +69,7 @@ class Referee:
         game: str | type[Game] = "coherence",
         mode: str = "unbiased",
         *,
-        reader: AnswerReader | None = None,
+        reader: AnswerReader | Callable[..., Any] | None = None,
         options: Mapping[str, Any] | None = None,
         kl_weight: float = 0.0,
         terms: Mapping[Any, Any] | None = None,
@@ -76,10 +77,12 @@ class Referee:
     ) -> None:
         named: dict[str, Any] = {"game_options": options, "beta": kl_weight, "reward_terms": terms}
         named |= {"game": game, "mode": mode} | arguments.renamed(settings)
+        plugins.require_options("Referee", Referee, settings)
         self.objective = objective = Objective(**named)
         objective.check_objective()
         self.kl_weight, self.paraphrases = objective.beta, objective.paraphrases
-        self.reader, self.label_column = reader or AnswerReader(), objective.label_column
+        self.reader = reader if isinstance(reader, AnswerReader) else AnswerReader(function=reader)
+        self.label_column = objective.label_column
         source = get_estimator() if estimator is None else as_estimator(estimator)
         self.tables = RecordedTables(source) if source.has_table else None
         self.voters = Voters(objective.refresh_voters) if objective.voters != "own" else None
@@ -189,7 +192,7 @@ class Referee:
         texts = [trace for trace in traces if isinstance(trace, str)]
         fresh = iter(self.reader.traces(texts, rows=[row] * len(texts)))
         read = [next(fresh) if isinstance(trace, str) else trace for trace in traces]
-        group = Group(row.get("prompt"), read, row=row)
+        group = Group(row.get("prompt"), read, row=KeptRow(row))
         self.reader.set_label(group, row.get(self.label_column))
         self._mark(group, read)
         group.paraphrases = self.wordings(row)[1:]
@@ -232,6 +235,9 @@ class Referee:
                 trace.advantage = advantage
         verdict = Verdict(rewards, advantages, summarise(groups))
         if round.training:
+            for name, (_, term) in self.terms.items() if not self.steps else ():
+                if name not in TERMS:
+                    term.warn_if_it_counts(round)
             self.steps = self.steps + 1 if step is None else step
             for part in self._parts.values():
                 part.observe(round)

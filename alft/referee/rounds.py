@@ -71,7 +71,12 @@ class Round:
         self, value: Callable[[Group, Trace], object], dtype: torch.dtype = torch.float32
     ) -> Tensor:
         """[groups, size]: a function of each group and each of its completions."""
-        return torch.tensor([[value(g, t) for t in g.traces] for g in self.groups], dtype=dtype)
+        values = [[value(group, trace) for trace in group.traces] for group in self.groups]
+        try:
+            return torch.tensor(values, dtype=dtype)
+        except (TypeError, ValueError) as error:
+            title = getattr(value, "__qualname__", "The function").partition(".<locals>")[0]
+            raise InputError(f"{title} must give each trace a number: {error}.") from error
 
 
 def digest(value: object) -> str:

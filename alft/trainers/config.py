@@ -9,7 +9,6 @@ from pydantic import Field, PositiveInt
 from trl import GRPOConfig
 
 from alft import plugins
-from alft.answers import AnswerReader
 from alft.compat.arguments import FormerFields
 from alft.errors import InputError, notice, require_choice, warn
 from alft.estimators.base import HasTable
@@ -114,7 +113,7 @@ class GameGRPOConfig(FormerFields, TrainerSettings, Objective, GRPOConfig):
         by_token = str(self.vllm_importance_sampling_mode).startswith("token")
         return self.vllm_importance_sampling_correction and by_token
 
-    def referee(self, estimator: HasTable | None, reader: AnswerReader) -> Referee:
+    def referee(self, estimator: HasTable | None, reader: Any) -> Referee:
         """A new referee with this objective."""
         objective = {field.name: getattr(self, field.name) for field in fields(Objective)}
         return Referee(estimator, reader=reader, **objective)

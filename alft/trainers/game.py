@@ -98,9 +98,8 @@ class GameGRPOTrainer(GRPOTrainer):
         args = GameGRPOConfig() if args is None else args
         if not isinstance(args, GameGRPOConfig):
             raise InputError(f"args must be a GameGRPOConfig; got a {type(args).__name__}.")
-        reader = extract_answer
-        self.reader = reader if isinstance(reader, AnswerReader) else AnswerReader(function=reader)
-        self.referee = args.referee(estimator, self.reader)
+        self.referee = args.referee(estimator, extract_answer)
+        self.reader = self.referee.reader
         args.check_stop_strings()
         check_data(self.referee, args, train_dataset, eval_dataset)
         _share_tables(self.referee, args, eval_dataset is not None)

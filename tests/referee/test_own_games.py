@@ -6,7 +6,7 @@ import pytest
 import torch
 
 from alft import Referee
-from alft.errors import InputError
+from alft.errors import AlftWarning, InputError
 from alft.estimators import get_estimator
 from alft.referee.built_in import GAMES, Coherence
 from alft.referee.parts import Game, Term
@@ -109,6 +109,29 @@ class Remembers(Game):
         return self.calls
 
 
+class Silent(Game):
+    def rewards(self, round):
+        return round.each(lambda *_: None)
+
+
+class Forgetful(Remembers):
+    state = Game.state
+
+
+class Counts(Term):
+    rewards = HasTwin.rewards
+
+
+@pytest.mark.parametrize(
+    ("settings", "message"),
+    [({"game": Forgetful}, "changed self.calls"), ({"terms": {Counts: 1}}, "Write it as a game")],
+)
+def test_what_would_bias_the_gradient_draws_a_warning(settings, message):
+    referee = Referee(reader=lambda text: text[-1], **settings)
+    with pytest.warns(AlftWarning, match=message):
+        referee.judge(groups_of(referee, [[0, 0, 1]]))
+
+
 def returning(value, base=Game):
     return type("Mine", (base,), {"rewards": lambda self, round: value})
 
@@ -122,6 +145,9 @@ def returning(value, base=Game):
         ({"game": returning([[0, float("nan")]])}, "not finite"),
         ({"terms": {returning([1], Term): 1}}, "Mine.rewards must return"),
         ({"game": type("Typo", (Game,), {"reward": None})}, "must define a method rewards"),
+        ({"game": HasTwin()}, "Pass the class, and its settings as options"),
+        ({"extract_answer": str}, "Referee has no option 'extract_answer'"),
+        ({"game": Silent}, "Silent.rewards must give each trace a number"),
         ({"game": dict}, "must be a subclass of alft.referee.parts.Game"),
         ({"game": HasTwin, "options": {"most": 1}}, "no option 'most'. It takes none"),
         ({"game": HasTwin, "average_rate": 0.5}, "which HasTwin does not pay by"),
