@@ -137,7 +137,7 @@ class AnswerReader:
         keys: dict[str, str] = {}
         for spellings in group.accepted:
             own = list(filter(None, map(self.label_key, spellings)))
-            keys = dict.fromkeys(own, own and keys.get(own[0], own[0])) | keys  # type: ignore[arg-type]
+            keys = {key: keys.get(own[0], own[0]) for key in own} | keys
         group.label = " | ".join(spellings[0] for spellings in group.accepted) or None
         group.label_key, group.accepted_keys = None, keys
 

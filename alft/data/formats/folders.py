@@ -4,7 +4,7 @@ import re
 from collections.abc import Sequence
 from pathlib import Path
 
-from alft.data.examples import Sheet
+from alft.data.examples import Label, Sheet
 from alft.data.formats.files import SUFFIXES, format_of
 from alft.errors import InputError, notice
 
@@ -62,7 +62,7 @@ def without_copies(sheets: Sequence[Sheet]) -> list[Sheet]:
     """Subjects add up. Another format or wording of the same solutions does not."""
     kept: list[Sheet] = []
     seen: dict[str, Sheet] = {}
-    labelled: set[tuple[str, str | None]] = set()
+    labelled: set[tuple[str, Label]] = set()
     for sheet in sorted(sheets, key=_precedence) if len(sheets) > 1 else ():
         pairs = {(example.identity, example.answer) for example in sheet.examples}
         again = [seen[identity] for identity, _ in pairs if identity in seen]
