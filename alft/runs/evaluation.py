@@ -17,7 +17,7 @@ from alft.objective import term_settings
 from alft.plugins import is_users
 from alft.runs import assembly, models, processes
 from alft.runs.config import building
-from alft.runs.config.arguments import trainer_arguments
+from alft.runs.config.arguments import trainer_arguments, trainer_fields
 from alft.runs.config.settings import ModelSettings, Settings
 from alft.runs.precision import for_the_cpu
 from alft.runs.preflight import require_extras
@@ -145,6 +145,7 @@ def _for_sampling(settings: Settings, model: ModelSettings) -> Settings:
     """No table to solve, no reference to load, and no warning about a gradient."""
     terms = {name: term for name, term in term_settings(settings.game.terms) if is_users(name)}
     unused = {"kl_weight": 0, "gold_weight": 0, "average_rate": 1, "terms": terms}
+    fields = trainer_fields(settings.trainer)  # Refuses a misspelt key before it is left out.
     is_own = is_users(settings.game.name)  # It may pay by the estimator's table.
     changes = {
         "model": model,
@@ -153,7 +154,7 @@ def _for_sampling(settings: Settings, model: ModelSettings) -> Settings:
         "game": settings.game.model_copy(update=unused),
         "K": 2,
         "prompts_per_step": processes.count(),
-        "trainer": {k: v for k, v in settings.trainer.items() if k.startswith(_OF_SAMPLING)},
+        "trainer": {k: v for k, v in fields.items() if k.startswith(_OF_SAMPLING)},
     }
     return settings.model_copy(update=changes)
 

@@ -99,3 +99,8 @@ def test_at_a_temperature_of_0_every_sample_is_the_greedy_one(alft, finished):
     metrics, after = read("out.json")["metrics"], RunFolder(finished).summary()["after"]
     assert metrics["accuracy"] == metrics["greedy_accuracy"] == after["greedy_accuracy"]
     assert metrics["answer_entropy"] == read("out.json")["protocol"]["temperature"] == 0
+
+
+def test_a_misspelt_setting_is_refused_and_not_left_out(alft, finished):
+    refusal = alft("eval", finished, "trainer.temprature=0.7", code=2)
+    assert "Did you mean 'trainer.temperature'?" in refusal.err
