@@ -164,7 +164,7 @@ class GameGRPOConfig(FormerFields, TrainerSettings, Objective, GRPOConfig):
         if self.stop_strings and self.mask_truncated_completions:
             raise InputError(
                 f"mask_truncated_completions=True would drop every trace that ends with one of "
-                f"stop_strings={self.stop_strings}. StepRows it off, or set stop_strings=[]."
+                f"stop_strings={self.stop_strings}. Turn it off, or set stop_strings=[]."
             )
 
     @property
