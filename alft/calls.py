@@ -37,14 +37,14 @@ def batched(function: Callable[..., Any]) -> Callable[..., Any]:
 
 def call_each(function: Callable[..., Any], items: Sequence[Any], rows: Sequence[Row]) -> list[Any]:
     """The result for each item. The calls of an async function all run at once."""
-    rows = list(map(KeptRow, rows))
-    if not getattr(function, "is_batched", False):
-        if not _takes(function, "row"):
-            return awaited([function(item) for item in items])
-        return awaited([_call(function, i, "row", row) for i, row in zip(items, rows, strict=True)])
+    is_batched = getattr(function, "is_batched", False)
+    call = _with_row(function, "rows" if is_batched else "row")
+    kept = list(map(KeptRow, rows))
+    if not is_batched:
+        return awaited([call(item, row) for item, row in zip(items, kept, strict=True)])
     if not items:
         return []
-    (results,) = awaited([_call(function, list(items), "rows", list(rows))])
+    (results,) = awaited([call(list(items), kept)])
     if isinstance(results, str) or not hasattr(results, "__len__") or len(results) != len(items):
         raise InputError(
             f"{name_of(function)} is batched, so it must return a list of {len(items)} results, "
@@ -82,11 +82,13 @@ def name_of(function: Any) -> str:
     return str(getattr(getattr(function, "func", function), "__name__", type(function).__name__))
 
 
-def _call(function: Callable[..., Any], item: Any, name: str, row: Any) -> Any:
+def _with_row(function: Callable[..., Any], name: str) -> Callable[[Any, Any], Any]:
     """The row goes to the parameter of its name, which may come before the item's or after it."""
     if not _takes(function, name):
-        return function(item)
-    return function(row, item) if _names(function)[0] == name else function(item, **{name: row})
+        return lambda item, _: function(item)
+    if _names(function)[0] == name:
+        return lambda item, row: function(row, item)
+    return lambda item, row: function(item, **{name: row})
 
 
 def _takes(function: Callable[..., Any], name: str) -> bool:

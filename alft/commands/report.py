@@ -54,7 +54,7 @@ def run(options: argparse.Namespace) -> None:
 def _print_comparison(comparison: Comparison) -> None:
     columns = ["Seeds", *comparison.labels.values()]
     terminal.print_table(["Mean ± deviation over seeds", *columns], comparison.values())
-    if rows := comparison.differences():
+    if rows := comparison.differences:
         print()
         terminal.print_table([comparison.title, *columns], rows)
     print("", *comparison.notes, sep="\n")

@@ -3,6 +3,7 @@
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from statistics import mean
 
 import numpy as np
@@ -137,6 +138,7 @@ class Comparison:
             ]
         return rows
 
+    @cached_property
     def differences(self) -> list[list[str]]:
         rows = []
         for variant in self.variants:
@@ -152,7 +154,7 @@ class Comparison:
 
     @property
     def notes(self) -> list[str]:
-        rows, notes = self.differences(), ["A change is given ± its 95% margin, paired by prompt."]
+        rows, notes = self.differences, ["A change is given ± its 95% margin, paired by prompt."]
         if any(row[1] for row in rows):
             notes.append(
                 f"With fewer than {ENOUGH_SEEDS} seeds there are too few to tell settings apart. "

@@ -47,7 +47,7 @@ def test_runs_of_other_settings_are_paired_by_prompt_with_a_named_baseline(alft,
     scored(finished, "b", [0.1, 0.3, 0.5, 0.7, 0.9], backwards=True, **plug_in)
     runs = read_runs(Path("grid"))[0]
     for baseline in (["estimator=aqp"], ["a"], ["mode=unbiased", "K=4"]):
-        ((name, seeds, accuracy, *_),) = Comparison(runs, baseline).differences()
+        ((name, seeds, accuracy, *_),) = Comparison(runs, baseline).differences
         assert (name, seeds, accuracy) == (
             "estimator=kl_log mode=paper",
             "too few",
