@@ -48,8 +48,7 @@ class AnswerReader:
     def __post_init__(self) -> None:
         object.__setattr__(self, "kind_is_chosen", not isinstance(self.kind, _Default))
         if isinstance(self.kind, _Default):
-            is_own = self.function is not None and not self.parsed_only
-            object.__setattr__(self, "kind", "exact" if is_own else "math")
+            object.__setattr__(self, "kind", default_kind(self.function, self.parsed_only))
         require_choice("kind of answer", self.kind, KINDS)
         if self.parsed_only and self._kind.is_text is None:
             raise InputError(
@@ -155,6 +154,11 @@ class AnswerReader:
 
     def _is_text(self, key: str | None) -> bool | None:
         return self._kind.is_text(key) if key and self._kind.is_text else None
+
+
+def default_kind(function: object, parsed_only: bool) -> str:
+    """What a user's function returns is the answer, unless it has to be parsed."""
+    return "exact" if function and not parsed_only else "math"
 
 
 def accepted_answers(label: Iterable[Any]) -> list[list[str]]:

@@ -13,15 +13,17 @@ from alft.reporting.comparison import Condition, conditions
 from alft.reporting.differences import Comparison
 from alft.reporting.target_plots import target_bars
 from alft.reporting.trade_off import trade_off
+from alft.terminal import HEADLINE
 
-METRICS = {
-    "target_distance": "Distance from target",
-    "off_target_rate": "Off target",
-    "accuracy": "Sampled accuracy",
-    "distinct_right_answers": "Different right answers",
-    "answer_entropy": "Answer entropy",
-    "top_answer_share": "Top answer's share",
-}
+_DRAWN = (
+    "target_distance",
+    "off_target_rate",
+    "accuracy",
+    "distinct_right_answers",
+    "answer_entropy",
+    "top_answer_share",
+)
+METRICS = {name: HEADLINE[name] for name in _DRAWN}
 
 
 def render(title: str, comparison: Comparison, faults: list[str]) -> str:

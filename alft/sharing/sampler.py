@@ -22,6 +22,9 @@ from alft.sharing.stopping import StopRule
 Tokens = list[list[int]]
 Progress = Callable[[float], object]
 
+GREEDY = {"do_sample": False, "temperature": 1.0, "top_k": None, "top_p": 1.0}
+"""The changes that make a generation config greedy."""
+
 
 @dataclass
 class LocalSampler:
@@ -109,10 +112,9 @@ class LocalSampler:
     ) -> Iterator[tuple[int, Sample]]:
         """`generate` has one stream of random numbers for a batch, so here the batch matters."""
         size, config = self.most_traces or self.generate_batch, self.config
-        greedy = {"do_sample": False, "temperature": 1.0, "top_k": None, "top_p": 1.0}
         for start in range(0, len(prompts), size):
             places = range(start, min(start + size, len(prompts)))
-            for changes in ({}, greedy):
+            for changes in ({}, GREEDY):
                 if not (own := [n for n in places if (uniforms[n] is None) == bool(changes)]):
                     continue
                 torch.manual_seed(int(next(uniforms[own[0]] or iter([0.0])) * 2**32))

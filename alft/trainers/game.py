@@ -115,7 +115,6 @@ class GameGRPOTrainer(GRPOTrainer):
             )
         if (classes := others.get("reward_processing_classes")) is not None:
             others["reward_processing_classes"] = [*_listed(classes), None]
-        self._has_reward_functions = bool(functions)
         with (
             overridden(args, reward_weights=[*weights, 1.0]),
             text_only(),
@@ -314,7 +313,7 @@ class GameGRPOTrainer(GRPOTrainer):
         self._follow_attributes()
         evaluator = self._evaluator(dataset)
         if evaluator:
-            scored = bool(self.evaluates_loss or self.args.beta or self._has_reward_functions)
+            scored = bool(self.evaluates_loss or self.args.beta or self.reward_funcs[:-1])
             dataloader = PresampledBatches(evaluator, self.args.eval_batch_size, scored)
         with self._sampler.evaluating():
             output = super().evaluation_loop(

@@ -18,6 +18,7 @@ from pydantic import (
 
 from alft import objective
 from alft.answers.kinds import KINDS
+from alft.answers.reader import default_kind
 from alft.data.settings import DataSettings
 from alft.estimators.base import MAX_SAMPLES
 
@@ -141,7 +142,7 @@ class AnswerSettings(Section):
 
     @model_validator(mode="after")
     def _has_a_kind(self) -> Self:
-        self.kind = self.kind or ("exact" if self.function and not self.parsed_only else "math")
+        self.kind = self.kind or default_kind(self.function, self.parsed_only)
         return self
 
 

@@ -16,7 +16,7 @@ from alft import storage
 from alft.compat import sampling as first_sampling
 from alft.overriding import overridden
 from alft.sharing.drawing import own_uniforms
-from alft.sharing.sampler import LocalSampler, Tokens
+from alft.sharing.sampler import GREEDY, LocalSampler, Tokens
 from alft.sharing.sampling import Sample
 from alft.trainers.config import GameGRPOConfig
 
@@ -70,8 +70,7 @@ class Sampler:
 
     def greedy(self, prompts: list[Any]) -> Tokens:
         """Every process passes the same prompts, does its share, and gets all the completions."""
-        settings = {"do_sample": False, "temperature": 1.0, "top_k": None, "top_p": 1.0}
-        with self.engine.greedily() if self.engine else overridden(self.local.config, **settings):
+        with self.engine.greedily() if self.engine else overridden(self.local.config, **GREEDY):
             return self._shared_out(prompts, self.args.per_device_eval_batch_size or 1, greedy=True)
 
     def sampled(self, prompts: list[Any]) -> Tokens:
