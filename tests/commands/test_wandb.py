@@ -29,6 +29,7 @@ def no_account(monkeypatch, tmp_path):
 
 
 def records(run):
+    wandb.teardown()  # Its own process writes the file, and may not have finished.
     for path in sorted(Path(run).glob("wandb/offline-run-*/*.wandb")):
         yield from records_of(path)
 
