@@ -1,5 +1,6 @@
 """Lay out a padded batch so that one forward pass scores it with each prompt computed once."""
 
+from itertools import chain
 from typing import Any
 
 import torch
@@ -7,7 +8,10 @@ from torch import Tensor
 
 from alft.sharing.attention import AttentionLayer, as_bias, packed_inputs
 from alft.sharing.repeats import distinct, distinct_rows
-from alft.sharing.segments import Segments, unpack
+from alft.sharing.segments import Segments, pack, unpack
+
+BUNDLE_TOKENS = 128
+"""Attention kernels are slow on shorter rows, and in longer ones most pairs would be masked."""
 
 
 class PackedBatch:
@@ -43,8 +47,8 @@ class PackedBatch:
         self._tokens = torch.cat([self.prefixes.tokens, self.traces.tokens])
         self._positions = torch.cat([self.prefixes.positions, offsets + self.traces.positions])
 
-        self._key_index = torch.cat([self.prefixes.index[owner], self.traces.index], dim=1)
-        self._owner = owner
+        self._owner, self._index, self._cells = _bundled(self.traces, owners)
+        self._key_index = torch.cat([self.prefixes.index[self._owner], self._index.clamp(min=0)], 1)
         self._biases: dict[int | None, Tensor] = {}
 
     @property
@@ -62,24 +66,51 @@ class PackedBatch:
         if layer.window not in self._biases:
             self._biases[layer.window] = as_bias(self._visible(layer), value)
         of_traces = layer.attend(
-            unpack(query, self.traces.index),
+            unpack(query, self._index.clamp(min=0)),
             unpack(key, self._key_index),
             unpack(value, self._key_index),
             self._biases[layer.window],
         )
         of_prefixes = self.prefixes.attend_within(layer, query, key, value)
-        return torch.cat([of_prefixes, self.traces.pack(of_traces)])
+        return torch.cat([of_prefixes, pack(of_traces, self._cells)])
 
     def _visible(self, layer: AttentionLayer) -> Tensor:
-        """[traces, 1, steps, keys]: what each token sees of its prefix, and then of its trace."""
-        places, steps = (
-            torch.arange(part.mask.size(1), device=part.mask.device)
-            for part in (self.prefixes, self.traces)
+        """[bundles, 1, tokens, keys]: what each token sees of its prefix, then of its bundle."""
+        index, prefixes = self._index, self.prefixes
+        positions = self._positions[index][:, :, None]
+        places = torch.arange(prefixes.mask.size(1), device=index.device)
+        of_prefix = prefixes.mask[self._owner, None] & layer.sees(positions - places)
+        # The tokens that follow a token in any trace lie right after it in the packed row.
+        ends = self.traces.index.amax(dim=1, keepdim=True).expand_as(self.traces.index)
+        ends = torch.zeros_like(self._tokens).scatter_reduce(
+            0, self.traces.index[self.traces.mask], ends[self.traces.mask], "amax"
         )
-        to_end = self.prefixes.lengths[:, None, None] - places
-        of_prefix = (to_end > 0) & layer.sees(to_end + steps[:, None])
-        of_trace = layer.sees(steps[:, None] - steps).expand(len(self._owner), -1, -1)
-        return torch.cat([of_prefix[self._owner], of_trace], dim=2)[:, None]
+        queries, keys = index[:, :, None], index[:, None]
+        follows = (keys >= 0) & (keys <= queries) & (queries <= ends[keys])
+        of_bundle = (follows & layer.sees(positions - positions.mT)) | (queries == keys)
+        return torch.cat([of_prefix, of_bundle], dim=2)[:, None]
+
+
+def _bundled(traces: Segments, owners: list[int]) -> tuple[Tensor, Tensor, Tensor]:
+    """Lay short traces of one prefix side by side, so that attention has little padding.
+
+    Returns each bundle's prefix; the places of its tokens in the packed row, padded with −1; and
+    for each of the traces' tokens, a cell of that table that holds it.
+    """
+    lengths = traces.lengths.tolist()
+    paths = [row[:length] for row, length in zip(traces.index.tolist(), lengths, strict=True)]
+    room = max(BUNDLE_TOKENS, *lengths)
+    bundles: list[tuple[int, set[int]]] = []
+    for owner, path in sorted(zip(owners, paths, strict=True)):
+        if bundles and bundles[-1][0] == owner and len(bundles[-1][1].union(path)) <= room:
+            bundles[-1][1].update(path)
+        else:
+            bundles.append((owner, set(path)))
+    width = max(len(places) for _, places in bundles)
+    index = [sorted(places) + [-1] * (width - len(places)) for _, places in bundles]
+    cells = {place: cell for cell, place in enumerate(chain(*index)) if place >= 0}
+    parts = [owner for owner, _ in bundles], index, [cells[place] for place in sorted(cells)]
+    return tuple(map(traces.index.new_tensor, parts))  # type: ignore[return-value]
 
 
 def _unpadded(rows: Tensor) -> list[tuple[int, ...]]:

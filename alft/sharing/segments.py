@@ -48,8 +48,7 @@ class Segments:
         self.mask = torch.arange(width, device=device) < self.lengths[:, None]
 
     def pack(self, batch: Tensor) -> Tensor:
-        """[rows, heads, steps, width] → [tokens, heads, width]."""
-        return batch.transpose(1, 2).flatten(0, 1).index_select(0, self._cells)
+        return pack(batch, self._cells)
 
     def attend_within(
         self, layer: AttentionLayer, query: Tensor, key: Tensor, value: Tensor
@@ -57,6 +56,11 @@ class Segments:
         """Causal attention inside each row. Padding comes last, so it needs no mask."""
         query, key, value = (unpack(tensor, self.index) for tensor in (query, key, value))
         return self.pack(layer.attend(query, key, value, None))
+
+
+def pack(batch: Tensor, cells: Tensor) -> Tensor:
+    """[rows, heads, steps, width] → [tokens, heads, width], by each token's row × steps + step."""
+    return batch.transpose(1, 2).flatten(0, 1).index_select(0, cells)
 
 
 def unpack(packed: Tensor, index: Tensor) -> Tensor:

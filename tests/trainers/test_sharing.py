@@ -89,6 +89,14 @@ def test_it_is_so_where_traces_repeat_or_differ_only_at_their_ends(tmp_path, mod
     assert_same_gradient(tmp_path, "llama", script, beta=0.3, mode=mode)
 
 
+@pytest.mark.parametrize("architecture", ["llama", "gemma3_text"])
+@pytest.mark.parametrize("room", [1, 6])
+def test_it_is_so_where_a_group_fills_several_bundles(tmp_path, monkeypatch, architecture, room):
+    monkeypatch.setattr("alft.sharing.scoring.BUNDLE_TOKENS", room)
+    group = [(1, 2, 0), (1, 2, 3, 1), (1, 3, 3, 0), (2, 2, 0)]
+    assert_same_gradient(tmp_path, architecture, group * 4)
+
+
 def test_it_is_so_where_prompts_begin_alike(tmp_path):
     prompts = ["abcab", "abca", "abbcc", "cabc"]
     assert_same_gradient(tmp_path, "gpt2", MIXED * 4, prompts=prompts, beta=0.3)
