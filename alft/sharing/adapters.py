@@ -1,7 +1,7 @@
 """Lend a model's layers faster weights while it decodes.
 
-LoRA is folded into its layers, since three small products cost far more than one. On a CPU each
-matrix is also packed once into oneDNN's layout, which a plain product would redo for every token.
+In float32, LoRA is folded into its layers, since three small products cost far more than one. On a
+CPU each matrix is also packed once into oneDNN's layout, which is otherwise redone for each token.
 """
 
 from collections.abc import Callable, Iterator
@@ -14,6 +14,10 @@ from peft.tuners import lora
 from torch import Tensor
 from torch.nn.functional import linear
 
+from alft.sharing.casts import is_plain
+
+Product = Callable[[Tensor], Tensor]
+
 MOST_WEIGHTS = 2**29
 """The copies take up to 2 GiB. A larger model spends little of its time on the adapter."""
 FEWEST_TOKENS = 12
@@ -24,10 +28,7 @@ SMALLEST_PACKED = 2**16
 
 @contextmanager
 def folded_adapters(model: torch.nn.Module) -> Iterator[None]:
-    """For float32 only, as fewer bits would round the adapter away.
-
-    PEFT's own merge and unmerge would leave a rounding error in the base weights at every step.
-    """
+    """PEFT's own merge and unmerge would leave a rounding error in the weights at every step."""
     layers: list[Any] = [layer for layer in model.modules() if _can_fold(layer)]
     inner = {layer.base_layer for layer in layers}
     plain = (layer for layer in model.modules() if type(layer) is torch.nn.Linear)
@@ -36,7 +37,7 @@ def folded_adapters(model: torch.nn.Module) -> Iterator[None]:
     with ExitStack() as undo:
         if sum(layer.weight.numel() for layer in layers) <= MOST_WEIGHTS:
             for layer in layers:
-                layer.forward = _product(_folded(layer), layer.bias)
+                layer.forward = _forward(layer)
                 undo.callback(delattr, layer, "forward")
         yield
 
@@ -44,6 +45,7 @@ def folded_adapters(model: torch.nn.Module) -> Iterator[None]:
 def _can_fold(layer: Any) -> bool:
     return (
         type(layer) is lora.Linear
+        and is_plain(layer.base_layer)
         and not (layer.merged or layer.disable_adapters or layer.lora_variant)
         and not any(layer.lora_bias.values())
     )
@@ -51,22 +53,37 @@ def _can_fold(layer: Any) -> bool:
 
 def _can_pack(weight: Tensor) -> bool:
     has_kernels = weight.is_cpu and torch.backends.cpu.get_cpu_capability().startswith("AVX")
-    is_plain = weight.dtype == torch.float32 and weight.numel() >= SMALLEST_PACKED
-    return has_kernels and is_plain and torch.backends.mkldnn.is_available()
+    if not (has_kernels and torch.backends.mkldnn.is_available()):
+        return False
+    is_bf16 = weight.dtype == torch.bfloat16 and torch.ops.mkldnn._is_mkldnn_bf16_supported()
+    return (is_bf16 or weight.dtype == torch.float32) and weight.numel() >= SMALLEST_PACKED
 
 
 @torch.no_grad()
-def _folded(layer: Any) -> Tensor:
+def _forward(layer: Any) -> Product:
+    weight = layer.weight.detach()
     if not isinstance(layer, lora.Linear):
-        return layer.weight.detach()
-    names = (name for name in layer.active_adapters if name in layer.lora_A)
-    weight = sum(map(layer.get_delta_weight, names), start=layer.weight.detach())
-    return weight.T if layer.fan_in_fan_out else weight
+        return _product(weight, layer.bias)
+    names = [name for name in layer.active_adapters if name in layer.lora_A]
+    if weight.dtype == torch.float32 or not names:
+        weight = sum(map(layer.get_delta_weight, names), start=weight)
+        return _product(weight.T if layer.fan_in_fan_out else weight, layer.bias)
+    # Folding into 16 bits would round the adapter away.
+    base = _product(weight.T if layer.fan_in_fan_out else weight, layer.bias)
+    down = torch.cat([layer.lora_A[name].weight for name in names]).to(weight)
+    up = torch.cat([layer.lora_B[n].weight * layer.scaling[n] for n in names], dim=1).to(weight)
+
+    def adapted(inputs: Tensor) -> Tensor:
+        inputs = inputs.to(down.dtype)
+        return base(inputs).add_(linear(linear(inputs, down), up))
+
+    return adapted
 
 
-def _product(weight: Tensor, bias: Tensor | None) -> Callable[[Tensor], Tensor]:
+def _product(weight: Tensor, bias: Tensor | None) -> Product:
     if not _can_pack(weight):
         return partial(linear, weight=weight, bias=bias)
     packed = torch.ops.mkldnn._reorder_linear_weight(weight.contiguous(), 32)
-    product = torch.ops.mkldnn._linear_pointwise.default
-    return lambda inputs: product(inputs, packed, bias, "none", [], "")
+    product, dtype = torch.ops.mkldnn._linear_pointwise.default, weight.dtype
+    bias = None if bias is None else bias.to(dtype)
+    return lambda inputs: product(inputs.to(dtype), packed, bias, "none", [], "")

@@ -15,8 +15,12 @@ def cast_once(model: torch.nn.Module, dtype: torch.dtype) -> Iterator[None]:
     """
     with ExitStack() as undo:
         for layer in model.modules():
-            is_plain = type(layer) in (torch.nn.Linear, Conv1D) and "forward" not in vars(layer)
-            if is_plain and (weight := layer.get_parameter("weight")).dtype == torch.float32:
+            if is_plain(layer) and (weight := layer.get_parameter("weight")).dtype == torch.float32:
                 undo.callback(setattr, layer, "weight", weight)
                 layer.weight = torch.nn.Parameter(weight.detach().to(dtype), requires_grad=False)
         yield
+
+
+def is_plain(layer: torch.nn.Module) -> bool:
+    """Whether a layer is just a matrix product: not quantised, and not offloaded."""
+    return type(layer) in (torch.nn.Linear, Conv1D) and "forward" not in vars(layer)

@@ -78,7 +78,7 @@ class LocalSampler:
             if not self.shares_prompts:
                 yield from self._generated(prompts, uniforms, progress)
                 return
-            if limit >= FEWEST_TOKENS and self.is_full_precision:
+            if limit >= FEWEST_TOKENS and (self.is_full_precision or self.casts_once):
                 stack.enter_context(folded_adapters(self.network))
             rules = limit, temperature, self.stop.is_finished, batch or self._batch_for(prompts)
             yield from stream(self.network, prompts, uniforms, *rules, progress)

@@ -5,10 +5,11 @@ from collections import Counter
 
 import pytest
 import torch
-from peft import LoraConfig
+from peft import LoraConfig, get_peft_model
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from alft.sharing import attention, memory, sampler
+from alft.sharing.adapters import folded_adapters
 from alft.sharing.cache import in_place
 from alft.sharing.sampling import sample, stem_of
 from tests import tiny
@@ -134,6 +135,18 @@ def test_packed_matrices_sample_as_the_policy_and_are_given_back(tmp_path, lora)
     exact = tiny.log_probs(trainer.model, [1, 2], [trace.tokens for trace in samples])
     assert [sum(trace.log_probs) for trace in samples] == pytest.approx(exact.tolist(), abs=1e-4)
     assert not any("forward" in vars(layer) for layer in network.model.layers.modules())
+
+
+def test_in_bfloat16_an_adapter_too_small_to_fold_still_acts():
+    layer = torch.nn.Sequential(torch.nn.Linear(256, 256, dtype=torch.bfloat16))
+    model = get_peft_model(layer, LoraConfig(r=1, lora_alpha=2, target_modules=["0"]))
+    for name, value in (("weight", 1), ("bias", 0), ("lora_A", 0), ("lora_B", 2**-12)):
+        next(p for n, p in model.named_parameters() if name in n).data.fill_(value)
+    layer[0].lora_A["default"].weight.data[0, 0] = 1
+    inputs = torch.tensor([[1, -1] + [0] * 254], dtype=torch.bfloat16)
+    with folded_adapters(model):
+        assert "forward" in vars(layer[0])
+        assert (layer(inputs) == 2**-11).all()
 
 
 def test_the_length_limit_can_be_changed_on_the_trainer(tmp_path):
