@@ -10,75 +10,24 @@ samples, σ = +1 for coherence or −1 for diversity, and β the reward scale:
 """
 
 import math
-from dataclasses import dataclass, fields, replace
-from functools import cached_property
-from typing import Any, Self, cast
+from dataclasses import dataclass, fields
+from typing import Any, cast
 
 import torch
 from torch import Tensor
 
+from alft.counts import Answers, floats, require_shape, siblings
 from alft.errors import InputError, require_choice
 from alft.estimators.base import Estimator, checked_table
 from alft.estimators.baselines import Labelled
 from alft.estimators.curves import expectation
-from alft.estimators.group_tables import MODES, baseline_table, require_group_size, reward_table
+from alft.estimators.group_tables import MODES, baseline_table, reward_table
 from alft.estimators.links import Array
 
 SIGNS = {"coherence": 1.0, "diversity": -1.0, "target": -1.0}
 DEFAULT_SCALING = {"unbiased": "none", "paper": "group"}
 STD_FLOOR = 1e-4
 """Algorithm 1's ε. The value, and Bessel's correction in the deviation, are TRL's."""
-
-
-@dataclass(frozen=True)
-class Answers:
-    """A batch of groups as tensors [groups, traces]. `group_advantages` describes each of them."""
-
-    ids: Tensor
-    correct: Tensor | None = None
-    shares: Tensor | None = None
-    votes: Tensor | None = None
-    left_out: int = 0
-    """1 where a trace has been left out of each group, to compute that trace's baseline."""
-
-    def __post_init__(self) -> None:
-        ids, signed = self.ids, (torch.int8, torch.int16, torch.int32, torch.int64)
-        if not isinstance(ids, Tensor) or ids.dtype not in signed or ids.ndim != 2:
-            got = (
-                f"{ids.dtype} {list(ids.shape)}" if isinstance(ids, Tensor) else type(ids).__name__
-            )
-            raise InputError(f"ids must be an integer tensor of shape [groups, K]; got {got}.")
-        require_group_size(self.group_size)
-        for name, values in self._tensors.items():
-            require_shape(name, values, ids)
-            object.__setattr__(self, name, values.to(ids.device))
-
-    @property
-    def group_size(self) -> int:
-        """K, with any trace that has been left out."""
-        return self.ids.shape[1] + self.left_out
-
-    @cached_property
-    def counts(self) -> Tensor:
-        """X: how many traces give each trace's answer. No answer agrees with nothing, and has 0."""
-        ids = self.ids.contiguous()
-        ordered = ids.sort(dim=1).values
-        first, end = (torch.searchsorted(ordered, ids, right=right) for right in (False, True))
-        return (end - first) * (ids >= 0)
-
-    def without_each(self) -> Self:
-        """K times as many groups: each group without its first trace, without its second, …"""
-        others = siblings(self.group_size, self.ids.device)
-        parts: dict[str, Any] = {n: t[:, others].flatten(0, 1) for n, t in self._tensors.items()}
-        rest = replace(self, **parts, left_out=1)
-        agrees = (rest.ids == self.ids.reshape(-1, 1)) & (rest.ids >= 0)
-        vars(rest)["counts"] = self.counts[:, others].flatten(0, 1) - agrees.long()  # No new sort.
-        return rest
-
-    @property
-    def _tensors(self) -> dict[str, Tensor]:
-        values = {field.name: getattr(self, field.name) for field in fields(self)}
-        return {name: value for name, value in values.items() if isinstance(value, Tensor)}
 
 
 @dataclass(frozen=True)
@@ -220,7 +169,7 @@ class Rules:
         if answers.left_out:  # Shifted, so that a unanimous group's advantages are exactly zero.
             smaller = baseline_table(self.estimator, answers.group_size)
             table = smaller - smaller[-1] + table[-1]
-        return _look_up(table, answers.counts)
+        return answers.look_up(table)
 
     def _among(self, rewards: Tensor, answers: Answers) -> Tensor:
         right, (least, most) = self._right(answers), self.bounds(answers.group_size)
@@ -313,7 +262,8 @@ class LabelRules(Rules):
         right = self._right(answers)
         by_hits = cast(Labelled, self.estimator).by_hits(answers.group_size - 1)
         # A baseline may be any function of the other traces. This takes the one left out for right.
-        return right * _look_up(by_hits[answers.left_out :], right.long().sum(dim=1, keepdim=True))
+        others = (right.long().sum(dim=1, keepdim=True) - 1).clamp(min=0)
+        return right * floats(by_hits[answers.left_out :], others)[others]
 
 
 def _fitting(
@@ -339,27 +289,6 @@ def leave_one_out(rewards: Tensor) -> Tensor:
     return _mean_lead(rewards, rewards[:, siblings(rewards.shape[1], rewards.device)])
 
 
-def siblings(group_size: int, device: torch.device) -> Tensor:
-    """[K, K−1]: row i holds every place in a group but i."""
-    places = torch.arange(group_size, device=device)
-    return places[:-1] + (places[:-1] >= places[:, None])
-
-
-def floats(values: object, like: Tensor) -> Tensor:
-    """In float64, or in float32 on Apple's GPUs, which have no float64."""
-    dtype = torch.float32 if like.device.type == "mps" else torch.float64
-    return torch.as_tensor(values, dtype=dtype, device=like.device)
-
-
-def require_shape(name: str, values: Tensor, ids: Tensor) -> None:
-    if values.shape != ids.shape:
-        raise InputError(f"{name} has shape {list(values.shape)}, and ids {list(ids.shape)}.")
-
-
 def _mean_lead(rewards: Tensor, of_siblings: Tensor) -> Tensor:
     """Subtracting before summing makes a group of equal rewards exactly zero, so it is skipped."""
     return (rewards[:, :, None] - of_siblings).sum(dim=2) / of_siblings.shape[2]
-
-
-def _look_up(table: Array, counts: Tensor) -> Tensor:
-    return floats(table, counts)[(counts - 1).clamp(min=0)]

@@ -11,8 +11,8 @@ from torch import Tensor
 
 from alft.answers.groups import Group, Trace
 from alft.answers.reader import number_keys
+from alft.counts import Answers
 from alft.errors import InputError
-from alft.rules import Answers
 
 
 @dataclass

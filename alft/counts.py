@@ -1,0 +1,84 @@
+"""A batch of answers as tensors, and how many of its siblings agree with each."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, Self
+
+import torch
+from torch import Tensor
+
+from alft.errors import InputError
+from alft.estimators.group_tables import require_group_size
+from alft.estimators.links import Array
+
+
+@dataclass(frozen=True)
+class Answers:
+    """A batch of groups as tensors [groups, traces]. `group_advantages` describes each of them."""
+
+    ids: Tensor
+    correct: Tensor | None = None
+    shares: Tensor | None = None
+    votes: Tensor | None = None
+    left_out: int = 0
+    """1 where a trace has been left out of each group, to compute that trace's baseline."""
+
+    def __post_init__(self) -> None:
+        ids, signed = self.ids, (torch.int8, torch.int16, torch.int32, torch.int64)
+        if not isinstance(ids, Tensor) or ids.dtype not in signed or ids.ndim != 2:
+            got = (
+                f"{ids.dtype} {list(ids.shape)}" if isinstance(ids, Tensor) else type(ids).__name__
+            )
+            raise InputError(f"ids must be an integer tensor of shape [groups, K]; got {got}.")
+        require_group_size(self.group_size)
+        for name, values in self._tensors.items():
+            require_shape(name, values, ids)
+            object.__setattr__(self, name, values.to(ids.device))
+
+    @property
+    def group_size(self) -> int:
+        """K, with any trace that has been left out."""
+        return self.ids.shape[1] + self.left_out
+
+    @cached_property
+    def counts(self) -> Tensor:
+        """X: how many traces give each trace's answer. No answer agrees with nothing, and has 0."""
+        ids = self.ids.contiguous()
+        ordered = ids.sort(dim=1).values
+        first, end = (torch.searchsorted(ordered, ids, right=right) for right in (False, True))
+        return (end - first) * (ids >= 0)
+
+    def look_up(self, table: Array) -> Tensor:
+        """[groups, traces]: the table's entry for the number of siblings that agree."""
+        return floats(table, self.ids)[(self.counts - 1).clamp(min=0)]
+
+    def without_each(self) -> Self:
+        """K times as many groups: each group without its first trace, without its second, …"""
+        others = siblings(self.group_size, self.ids.device)
+        parts: dict[str, Any] = {n: t[:, others].flatten(0, 1) for n, t in self._tensors.items()}
+        rest = replace(self, **parts, left_out=1)
+        agrees = (rest.ids == self.ids.reshape(-1, 1)) & (rest.ids >= 0)
+        vars(rest)["counts"] = self.counts[:, others].flatten(0, 1) - agrees.long()  # No new sort.
+        return rest
+
+    @property
+    def _tensors(self) -> dict[str, Tensor]:
+        values = {name: getattr(self, name) for name in ("ids", "correct", "shares", "votes")}
+        return {name: value for name, value in values.items() if isinstance(value, Tensor)}
+
+
+def siblings(group_size: int, device: torch.device) -> Tensor:
+    """[K, K−1]: row i holds every place in a group but i."""
+    places = torch.arange(group_size, device=device)
+    return places[:-1] + (places[:-1] >= places[:, None])
+
+
+def floats(values: object, like: Tensor) -> Tensor:
+    """In float64, or in float32 on Apple's GPUs, which have no float64."""
+    dtype = torch.float32 if like.device.type == "mps" else torch.float64
+    return torch.as_tensor(values, dtype=dtype, device=like.device)
+
+
+def require_shape(name: str, values: Tensor, ids: Tensor) -> None:
+    if values.shape != ids.shape:
+        raise InputError(f"{name} has shape {list(values.shape)}, and ids {list(ids.shape)}.")
