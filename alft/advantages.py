@@ -22,6 +22,7 @@ def group_advantages(
     votes: Tensor | None = None,
     among: str = "all",
     margin: float = Rules.margin,
+    agreement: Tensor | None = None,
 ) -> Tensor:
     """Each trace's advantage, in float64 (float32 on Apple GPUs, which have no float64).
 
@@ -41,7 +42,10 @@ def group_advantages(
         among: For diversity, "right" or "wrong" rewards variety among only those answers, and ranks
             every right answer above every wrong one.
         margin: A right answer's least lead, as a share of the range of the rewards for rarity.
+        agreement: [groups, K, K], from 0 to 1: the chance that trace i counts trace j. It replaces
+            equality of ids, though −1 is still no answer. Each entry may depend only on the prompt
+            and on its own two answers.
     """
     settings = game, mode, reward_scale, no_answer_reward, None, votes is not None, among, margin
     rules = Rules(as_estimator(estimator), *settings)
-    return rules.advantages(ids, correct, extra_rewards, shares, votes)
+    return rules.advantages(ids, correct, extra_rewards, shares, votes, agreement=agreement)

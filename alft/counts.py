@@ -7,6 +7,7 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
+from alft import soft_counts
 from alft.errors import InputError
 from alft.estimators.group_tables import require_group_size
 from alft.estimators.links import Array
@@ -22,6 +23,8 @@ class Answers:
     votes: Tensor | None = None
     left_out: int = 0
     """1 where a trace has been left out of each group, to compute that trace's baseline."""
+    agreement: Tensor | None = None
+    """[groups, traces, traces]. After `without_each` it is still that of the whole groups."""
 
     def __post_init__(self) -> None:
         ids, signed = self.ids, (torch.int8, torch.int16, torch.int32, torch.int64)
@@ -34,6 +37,8 @@ class Answers:
         for name, values in self._tensors.items():
             require_shape(name, values, ids)
             object.__setattr__(self, name, values.to(ids.device))
+        if self.agreement is not None:
+            object.__setattr__(self, "agreement", _between_siblings(self.agreement, ids))
 
     @property
     def group_size(self) -> int:
@@ -49,14 +54,24 @@ class Answers:
         return (end - first) * (ids >= 0)
 
     def look_up(self, table: Array) -> Tensor:
-        """[groups, traces]: the table's entry for the number of siblings that agree."""
-        return floats(table, self.ids)[(self.counts - 1).clamp(min=0)]
+        """[groups, traces]: the table's entry for the number of siblings that agree, or with an
+        `agreement`, that entry's expectation.
+        """
+        entries = floats(table, self.ids)
+        if self.agreement is None:
+            return entries[(self.counts - 1).clamp(min=0)]
+        if (size := self.agreement.size(1)) == self.ids.size(1):
+            return soft_counts.expected(entries, self.agreement)
+        found = soft_counts.expected_without_each(entries, self.agreement)
+        others = siblings(size, found.device).expand(len(found), -1, -1)
+        return found.gather(2, others).flatten(0, 1)
 
     def without_each(self) -> Self:
         """K times as many groups: each group without its first trace, without its second, …"""
         others = siblings(self.group_size, self.ids.device)
         parts: dict[str, Any] = {n: t[:, others].flatten(0, 1) for n, t in self._tensors.items()}
-        rest = replace(self, **parts, left_out=1)
+        rest = replace(self, **parts, left_out=1, agreement=None)
+        vars(rest)["agreement"] = self.agreement
         agrees = (rest.ids == self.ids.reshape(-1, 1)) & (rest.ids >= 0)
         vars(rest)["counts"] = self.counts[:, others].flatten(0, 1) - agrees.long()  # No new sort.
         return rest
@@ -65,6 +80,18 @@ class Answers:
     def _tensors(self) -> dict[str, Tensor]:
         values = {name: getattr(self, name) for name in ("ids", "correct", "shares", "votes")}
         return {name: value for name, value in values.items() if isinstance(value, Tensor)}
+
+
+def _between_siblings(agreement: Tensor, ids: Tensor) -> Tensor:
+    """Checked, and with 0 for a trace and itself, and for any trace with no answer."""
+    shape, found = [*ids.shape, ids.size(1)], floats(agreement, ids).detach()
+    if list(found.shape) != shape:
+        raise InputError(f"agreement must have shape {shape}; it has {list(found.shape)}.")
+    is_other = ~torch.eye(ids.size(1), dtype=torch.bool, device=ids.device)
+    found = found.where((ids >= 0)[:, None] & (ids >= 0)[:, :, None] & is_other, 0)
+    if not (found.is_meta or (is_valid := (found >= 0) & (found <= 1)).all()):
+        raise InputError(f"agreement must be from 0 to 1; it has {found[~is_valid][0]}.")
+    return found
 
 
 def siblings(group_size: int, device: torch.device) -> Tensor:

@@ -6,6 +6,8 @@ samples, σ = +1 for coherence or −1 for diversity, and β the reward scale:
     unbiased   R_i = σβ·t_{K−1}[X_i − 1]      an estimate from the other K−1 traces
     paper      R_i = σβ·t_K[X_i]              Algorithm 1 of Mohri et al. (2026)
 
+With an `agreement` between answers, X_i is random, and R_i is that entry's expectation.
+
 `Rules` is that. Its subclasses are the target game, reference voters and the baselines.
 """
 
@@ -158,11 +160,23 @@ class Rules:
     ) -> Tensor:
         """A [groups, K], of the `Answers` that these arguments make."""
         answers = Answers(ids, correct, *others, **named)  # type: ignore[arg-type]
+        if answers.agreement is not None:
+            self.require_soft_counts("agreement")
         extra = torch.zeros_like(ids) if extra_rewards is None else extra_rewards
         require_shape("extra_rewards", extra, ids)
         rewards = self.rewards_of(answers)
         of_siblings = self.sibling_rewards(answers) if self.mode == "unbiased" else None
         return self.advantages_of(rewards, of_siblings, extra)
+
+    def require_soft_counts(self, setting: str) -> None:
+        """Refuse rules that can count only equal answers. Rewards from labels count nothing."""
+        obstacles = {
+            "game=target": self.game == "target",
+            "reference voters": self.voted,
+            f"estimator={self.estimator.name}": isinstance(self, MajorityRules),
+        }
+        if obstacle := next(filter(obstacles.get, obstacles), None):
+            raise InputError(f"{setting} does not work with {obstacle}, which needs equal answers.")
 
     def _estimates(self, answers: Answers) -> Tensor:
         table = self.table(answers.group_size)

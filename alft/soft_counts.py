@@ -33,8 +33,7 @@ def expected_without_each(table: Tensor, chances: Tensor) -> Tensor:
         values = list(_values_from_the_end(table, part))
         law, found = torch.ones_like(part[..., :1]), []
         for chance, after in zip(part.split(1, dim=2), reversed(values[:-1]), strict=True):
-            # Measured from the first value, equal values give that value with no rounding error.
-            found.append(after[..., 0] + (law * (after[..., :-1] - after[..., :1])).sum(dim=2))
+            found.append((law * after[..., :-1]).sum(dim=2))
             law = pad(law, (0, 1)).lerp(pad(law, (1, 0)), chance)
         parts.append(torch.stack(found, dim=1))
     return torch.cat(parts)

@@ -29,6 +29,8 @@ def expected_gradient(chances, ids_of, group_size, **options):
         options["extra_rewards"] = options.pop("trace_rewards")[groups]
     for name in options.keys() & {"shares", "correct"}:
         options[name] = options[name][groups]
+    if "agreement" in options:
+        options["agreement"] = options["agreement"][groups[:, :, None], groups[:, None]]
     advantages = group_advantages(torch.tensor(ids_of)[groups], **options)
     scores = torch.eye(len(chances), dtype=torch.float64)[groups] - chances
     weights = chances[groups].prod(dim=1)
