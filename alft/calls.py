@@ -3,11 +3,13 @@
 import asyncio
 import inspect
 import threading
-from collections.abc import Awaitable, Callable, Mapping, Sequence
+from collections.abc import Awaitable, Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from functools import cache, wraps
 from typing import Any
 
-from alft.errors import InputError
+from alft import plugins
+from alft.errors import InputError, TrainingFailed
 
 Row = Mapping[str, Any]
 
@@ -53,6 +55,27 @@ def call_each(function: Callable[..., Any], items: Sequence[Any], rows: Sequence
     return list(results)
 
 
+def located(setting: str, function: str | Callable[..., Any], usage: str) -> Callable[..., Any]:
+    """The function that a setting names or holds, if `call_each` can call it."""
+    found = plugins.locate(setting, function) if isinstance(function, str) else function
+    if not callable(found) or not accepts_items(found):
+        raise InputError(
+            f"{setting}={name_of(found)} must take ({usage}), or a list of each if it is batched. "
+            "The parameter for the row must be named `row`, or `rows` if it is batched."
+        )
+    return found
+
+
+@contextmanager
+def failures_of(title: str, function: Callable[..., Any]) -> Iterator[None]:
+    """Stop the run with the cause. Left alone, a function's `sys.exit()` would pass for success."""
+    try:
+        yield
+    except (Exception, SystemExit) as error:
+        cause = f"{type(error).__name__}: {error}"
+        raise TrainingFailed(f"{title} {name_of(function)} failed with {cause}") from error
+
+
 def accepts_items(function: Callable[..., Any]) -> bool:
     """Whether `call_each` can fill its parameters."""
     name = "rows" if getattr(function, "is_batched", False) else "row"
@@ -70,7 +93,10 @@ def awaited(results: list[Any]) -> list[Any]:
         return results
 
     async def settled(result: Awaitable[Any] | Any) -> Any:
-        return await result if inspect.isawaitable(result) else result
+        try:
+            return await result if inspect.isawaitable(result) else result
+        except SystemExit as error:  # It would end the loop, and leave the caller waiting.
+            raise RuntimeError(f"It called sys.exit({error.code!r}).") from error
 
     async def gathered() -> list[Any]:
         return await asyncio.gather(*map(settled, results))

@@ -3,24 +3,17 @@
 from collections.abc import Callable, Sequence
 from typing import Any
 
-from alft import calls, plugins
+from alft import calls
 from alft.answers import Trace
-from alft.errors import InputError, TrainingFailed
+from alft.errors import TrainingFailed
 
 
 class Checker:
     """`function` takes an answer and its `row`, and says whether the answer is right."""
 
     def __init__(self, function: str | Callable[..., Any]) -> None:
-        self.function = (
-            plugins.locate("game.checker", function) if isinstance(function, str) else function
-        )
+        self.function = calls.located("game.checker", function, "answer, row")
         self.name = calls.name_of(self.function)
-        if not callable(self.function) or not calls.accepts_items(self.function):
-            raise InputError(
-                f"The checker {self.name} must take (answer, row), or (answers, rows) if it is "
-                "batched. The parameter for the row must have that name."
-            )
 
     def mark(self, traces: Sequence[Trace], rows: Sequence[calls.Row]) -> None:
         """Set `correct` where it is not set. Neighbours with one row and answer share a call."""
@@ -33,11 +26,8 @@ class Checker:
             elif trace.correct is None:
                 asked.setdefault((start, trace.answer), []).append(trace)
         answers, own_rows = [answer for _, answer in asked], [rows[place] for place, _ in asked]
-        try:
+        with calls.failures_of("The checker", self.function):
             verdicts = calls.call_each(self.function, answers, own_rows)
-        except (Exception, SystemExit) as error:
-            cause = f"{type(error).__name__}: {error}"
-            raise TrainingFailed(f"The checker {self.name} failed with {cause}") from error
         for answer, verdict, alike in zip(answers, verdicts, asked.values(), strict=True):
             if getattr(verdict, "shape", ()) != () or verdict not in (True, False):
                 raise TrainingFailed(
