@@ -19,6 +19,7 @@ from alft.errors import InputError, require_choice
 Weight = Annotated[float, Field(ge=0, allow_inf_nan=False)]
 Count = Annotated[int, Field(ge=1)]
 Finite = Annotated[float, Field(allow_inf_nan=False)]
+_CODE = ("game", "checker", "similarity")
 
 
 @dataclass(frozen=True)
@@ -70,6 +71,11 @@ class Objective:
         None,
         "Your function of an answer and its `row` that says if it is right, in place of labels.",
     )
+    similarity: Annotated[str | None, Key("answers.similarity")] = setting(
+        None,
+        "Count answers by how far they agree: `embeddings`, or your function from a list of "
+        "answers and their `row` to a matrix.",
+    )
     gold_weight: Weight = setting(
         0.0, "Added to the reward of a right answer. At 0, labels reach only the metrics."
     )
@@ -104,8 +110,8 @@ class Objective:
     )
 
     def check_objective(self) -> None:
-        # In Python, the game may be a class and the checker a function.
-        objects = [name for name in ("game", "checker") if not isinstance(getattr(self, name), str)]
+        # In Python, the game may be a class, and the checker and the similarity functions.
+        objects = [name for name in _CODE if not isinstance(getattr(self, name), str)]
         check_fields(self, Objective, skip=[*objects, "reward_terms", "game_options"])
         if self.refresh_voters is not None and self.voters == "own":
             raise InputError(f"refresh_voters={self.refresh_voters} needs voters=reference.")
@@ -115,7 +121,17 @@ class Objective:
             self.mode != "unbiased" or self.scale_rewards not in (None, False, "none")
         ):
             raise InputError("An average_rate below 1 needs mode=unbiased and scale_rewards=none.")
-        list(self.terms())
+        terms = [name for name, weight, _ in self.terms() if weight]
+        if self.similarity and (self.average_rate < 1 or "commonness" in terms):
+            other = "average_rate" if self.average_rate < 1 else "the commonness penalty"
+            raise InputError(f"similarity does not work with {other}, which needs equal answers.")
+
+    @property
+    def by_name(self) -> dict[str, Any]:
+        """The fields that may hold a user's code, with that as names, which can be stored."""
+        terms = self.reward_terms and {plugins.name_of(k): v for k, v in self.reward_terms.items()}
+        named = {name: (own := getattr(self, name)) and plugins.name_of(own) for name in _CODE}
+        return named | {"reward_terms": terms}
 
     def terms(self) -> Iterator[tuple[Any, float, dict[str, Any]]]:
         """The name or class of each reward term, with its weight and its options."""

@@ -35,7 +35,7 @@ def of_model(model, prefix=""):
     for name, field in model.model_fields.items():
         if name in ("model", "answers", "eval", "logger"):
             yield from of_model(field.annotation, f"{name}.")
-        elif name not in ("mode", "game", "data", "trainer"):
+        elif name not in ("mode", "game", "data", "trainer", "similarity"):
             default = "" if field.is_required() else shown(field.default)
             yield [shown(prefix + name), default, field.description]
 

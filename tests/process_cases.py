@@ -28,6 +28,7 @@ CASES = {
     "paper mode": (_TRACES, {"beta": 0.3, "mode": "paper"}),
     "thinned": (_TRACES, {"beta": 0.3, "gradient_samples": 4}),
     "running target": (_TRACES, {"target_rate": 0.5, "game": "diversity"}),
+    "similarity": (_TRACES, {"game": "diversity", "similarity": "tests.tiny.alike"}),
     "own targets": (_TRACES, {"game": "target", "beta": 0.3}),
     "own targets, paper mode": (_TRACES, {"game": "target", "mode": "paper"}),
     "unequal passes": (_TRACES[:32] + _UNANIMOUS[:16], {"stem": "abc" * 15, "micro_batch": 4}),
@@ -63,7 +64,8 @@ def _play(folder, script, stem="", micro_batch=12, family=None, **settings):
     tiny.nudge(trainer.model)
     gradient = tiny.gradients(trainer, [script] * 2)[-1]
     logs = trainer.state.log_history[1]
-    names = [*group_metrics(trainer.groups[0]), "top_answer_share", "loss", "reward", "grad_norm"]
+    across = "answer_variety" if trainer.referee.similarity else "top_answer_share"
+    names = [*group_metrics(trainer.groups[0]), across, "loss", "reward", "grad_norm"]
     return {
         "processes": trainer.accelerator.num_processes,
         "gradient": gradient,
@@ -130,14 +132,19 @@ def among_right(folder):
         return answer != row["prompt"][0]
 
     held_out = Dataset.from_dict({"prompt": HELD_OUT})
-    settings = {"game": "diversity", "among": "right", "checker": checker, "max_steps": 1}
+    settings = {"game": "diversity", "among": "right", "checker": checker}
+    settings["similarity"] = "tests.tiny.alike"
     size = 12 // PartialState().num_processes
     trainer = tiny.trainer(
-        folder, parts={"eval_dataset": held_out}, per_device_train_batch_size=size, **settings
+        folder,
+        parts={"eval_dataset": held_out},
+        per_device_train_batch_size=size,
+        max_steps=1,
+        **settings,
     )
     groups = [group.as_row() for group in trainer.sample_held_out()]
     trainer.train()
-    referee = Referee(game="diversity", reader=trainer.reader, among="right", checker=checker)
+    referee = Referee(reader=trainer.reader, **settings)
     again = [referee.group(g.row, [t.text for t in g.traces]) for g in trainer.groups]
     found = [[trace.advantage for trace in group.traces] for group in trainer.groups]
     return {"held_out": groups, "found": found, "due": referee.judge(again).advantages.tolist()}

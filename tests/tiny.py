@@ -102,6 +102,11 @@ def is_short(answer, row):
     return len(answer) < 2
 
 
+def alike(answers):
+    """A similarity that is neither transitive nor the same both ways."""
+    return [[1 / (1 + abs(ord(a[0]) - ord(b[0])) + (a < b)) for b in answers] for a in answers]
+
+
 def trainer(
     folder,
     network=None,

@@ -7,6 +7,8 @@ from copy import copy
 from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
+
 _SAVED_APART = ("prompt", "answer", "paraphrases", "distribution")
 ABSTAINS = ""
 """Stands for no answer among votes. No key is empty."""
@@ -68,6 +70,10 @@ class Group:
     """Where several answers are right, each one's spellings."""
     accepted_keys: Mapping[str, str] = field(default_factory=dict)
     """The key of each of those spellings, with the key of its answer's first."""
+    agreement: np.ndarray | None = field(default=None, compare=False)
+    """[traces, traces]: how far each pair's answers agree, if a similarity has compared them."""
+    top_answer_share: float | None = None
+    """By a similarity, its share of the answer that is most common over the held-out prompts."""
 
     @property
     def is_open(self) -> bool:
@@ -97,9 +103,30 @@ class Group:
         """How many traces have each key. Looking up None, for no answer, gives 0."""
         return Counter([trace.key for trace in self.traces if trace.key is not None])
 
+    @property
+    def answers(self) -> list[str]:
+        """Of the traces that have one."""
+        return [trace.answer or "" for trace in self.traces if trace.key]
+
+    @property
+    def sizes(self) -> list[float]:
+        """For each trace, how many agree with it, itself included. No answer has 0."""
+        if self.agreement is not None:
+            return list(self.agreement.sum(axis=1).round(9).tolist())
+        counts = self.counts
+        return [counts[trace.key or ""] for trace in self.traces]
+
+    @property
+    def winners(self) -> list[Trace]:
+        """The traces with which the most others agree."""
+        top = max(sizes := self.sizes, default=0)
+        return [trace for trace, size in zip(self.traces, sizes, strict=True) if size == top > 0]
+
     def without(self, place: int) -> "Group":
         rest = copy(self)
         rest.traces = self.traces[:place] + self.traces[place + 1 :]
+        if self.agreement is not None:
+            rest.agreement = np.delete(np.delete(self.agreement, place, 0), place, 1)
         return rest
 
     @property
@@ -110,18 +137,20 @@ class Group:
 
     def as_row(self) -> dict[str, Any]:
         """The group as a line of a rollouts file."""
-        counts = self.counts
         row = {
             "prompt": self.prompt,
             "gold": self.label,
             "completions": [trace.text for trace in self.traces],
             "answers": [trace.answer or "" for trace in self.traces],
-            "counts": [counts[trace.key or ""] for trace in self.traces],
+            "counts": self.sizes,
             "cut_off": [trace.cut_off for trace in self.traces],
             "advantages": [trace.advantage for trace in self.traces],
         }
         if kept := {k: v for k, v in self.row.items() if k not in _SAVED_APART}:
             row["columns"] = json.loads(json.dumps(kept, default=str))
+        if self.agreement is not None:
+            row["agreement"] = self.agreement.round(6).tolist()
+            row["top_answer_share"] = self.top_answer_share
         if self.accepted:
             row["accepted"] = self.accepted
         if any(trace.correct is not None for trace in self.traces):

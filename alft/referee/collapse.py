@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 from alft.answers.groups import Group
+from alft.referee.similarity import Similarity
 
 WINDOW = 64
 """The number of recent prompts that are compared with one another."""
@@ -27,7 +28,8 @@ class CollapseGuard:
     """
 
     recent: dict[str, list[str]] = field(default_factory=dict)
-    """The commonest answers of each recent prompt, oldest first."""
+    """The commonest answers of each recent prompt, oldest first: as keys, or for a similarity one
+    of them as it was written."""
     groups_seen: int = 0
     initial: float | None = None
     agreement: float | None = None
@@ -37,20 +39,28 @@ class CollapseGuard:
     """The step of the last checkpoint that was saved with no sign of collapse."""
     collapsed_at: int | None = None
 
-    def observe(self, groups: Sequence[Group], step: int) -> bool:
+    def observe(
+        self, groups: Sequence[Group], step: int, similarity: Similarity | None = None
+    ) -> bool:
         """Take in a step's groups. True at the step when collapse is first seen."""
         for group in groups:
-            name, counts = str(zlib.crc32(json.dumps(group.prompt).encode())), group.counts
+            name = str(zlib.crc32(json.dumps(group.prompt).encode()))
             self.recent.pop(name, None)
-            if counts:
-                top = max(counts.values())
-                self.recent[name] = [key for key, count in counts.items() if count == top]
+            if tied := group.winners:
+                names = [tied[0].answer] if similarity else [trace.key for trace in tied]
+                self.recent[name] = list(dict.fromkeys(map(str, names)))
         self.recent = dict(list(self.recent.items())[-max(WINDOW, len(groups)) :])
         self.groups_seen += len(groups)
         if len(self.recent) < 2:
             return False
         winners = list(self.recent.values())
-        self.agreement, self.variety = _agreement(winners), _variety(winners)
+        if similarity:
+            (pairs,) = similarity.compare([([answer for answer, *_ in winners], groups[-1].row)])
+            others = pairs.sum(axis=1) - pairs.diagonal()
+            self.agreement = float(others.mean()) / (len(others) - 1)
+            self.variety = float((1 / (1 + others)).sum())
+        else:
+            self.agreement, self.variety = _agreement(winners), _variety(winners)
         is_early = self.initial is None or self.groups_seen <= WINDOW
         if is_early and self.groups_seen >= FIRST_GROUPS and len(self.recent) >= FEWEST_PROMPTS:
             self.initial = min(self.agreement, 1.0 if self.initial is None else self.initial)

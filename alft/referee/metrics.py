@@ -2,7 +2,8 @@
 
 import math
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from itertools import combinations
 from statistics import fmean
 
 import numpy as np
@@ -33,20 +34,18 @@ def distance_floor(shares: Sequence[float], samples: int) -> float:
 def group_metrics(group: Group) -> dict[str, float]:
     """The metrics of one prompt. One that is not defined for it is left out."""
     size, counts = len(group.traces), group.counts
-    answered = counts.total()
+    sizes = [own for own in group.sizes if own]
     metrics = {
-        "distinct_answers": len(counts),
-        "unanimous_rate": float(size in counts.values()),
-        "no_answer_rate": 1 - answered / size,
+        "distinct_answers": _distinct(sizes),
+        "unanimous_rate": float(len(sizes) == size and min(sizes) > size - 0.5),
+        "no_answer_rate": 1 - len(sizes) / size,
     }
-    if answered:
-        metrics["answer_entropy"] = sum(
-            n / answered * math.log(answered / n) for n in counts.values()
-        )
+    if sizes:
+        metrics["answer_entropy"] = fmean(math.log(len(sizes) / own) for own in sizes)
     if group.text_share is not None:
         metrics["text_answer_rate"] = group.text_share
     if size > 1:
-        metrics["collision"] = _collision(counts, size)
+        metrics["collision"] = sum(own - 1 for own in sizes) / (size * (size - 1))
     for name, field in (("cut_off_rate", "cut_off"), ("length", "length"), ("kl", "log_ratio")):
         values = [getattr(trace, field) for trace in group.traces]
         if None not in values:
@@ -64,17 +63,19 @@ def group_metrics(group: Group) -> dict[str, float]:
         metrics["target_distance_floor"] = distance_floor(list(shares.values()), size)
     greedy = [trace for trace in (group.greedy, *group.greedy_paraphrased) if trace]
     if len(greedy) > 1:
-        metrics["wording_agreement"] = _collision(
-            Counter(t.key for t in greedy if t.key), len(greedy)
-        )
+        pairs = combinations((trace.key for trace in greedy), 2)
+        metrics["wording_agreement"] = fmean(a == b and a is not None for a, b in pairs)
     if group.is_labelled:
-        right = [key for key in map(group.right_key, group.traces) if key is not None]
-        correct, top = len(right), max(counts.values(), default=0)
+        right = list(map(group.right_key, group.traces))
+        correct = size - right.count(None)
         metrics["accuracy"] = correct / size
-        winners = [group.is_right(t) for t in group.traces if t.key and counts[t.key] == top]
-        metrics["majority_accuracy"] = fmean(winners or [0])
-        if group.is_open:
-            metrics["distinct_right_answers"] = len(set(right))
+        metrics["majority_accuracy"] = fmean(list(map(group.is_right, group.winners)) or [0])
+        if group.is_open and group.agreement is not None:
+            places = [place for place, key in enumerate(right) if key is not None]
+            among_right = group.agreement[np.ix_(places, places)]
+            metrics["distinct_right_answers"] = _distinct(among_right.sum(axis=1))
+        elif group.is_open:
+            metrics["distinct_right_answers"] = len(set(right) - {None})
         metrics["majority_gap"] = metrics["majority_accuracy"] - metrics["accuracy"]
         for k in sorted({2**power for power in range(size.bit_length())} | {size}):
             metrics[f"pass_at_{k}"] = pass_at(k, size, correct)
@@ -83,9 +84,9 @@ def group_metrics(group: Group) -> dict[str, float]:
     return metrics
 
 
-def _collision(counts: Counter[str], size: int) -> float:
-    """The share of pairs of traces that agree."""
-    return sum(n * (n - 1) for n in counts.values()) / (size * (size - 1))
+def _distinct(sizes: Iterable[float]) -> float:
+    """An answer that n traces give counts 1/n for each of them."""
+    return round(math.fsum(1 / size for size in sizes), 9)
 
 
 def prompt_metrics(groups: Sequence[Group]) -> list[dict[str, float]]:
@@ -94,10 +95,13 @@ def prompt_metrics(groups: Sequence[Group]) -> list[dict[str, float]]:
     for group in groups:
         everywhere.update(group.counts)
     top, _ = max(everywhere.items(), key=lambda item: item[1], default=("", 0))
-    return [
-        group_metrics(group) | {"top_answer_share": group.counts[top] / len(group.traces)}
-        for group in groups
-    ]
+    rows = list(map(group_metrics, groups))
+    for group, row in zip(groups, rows, strict=True):
+        if group.agreement is None:
+            row["top_answer_share"] = group.counts[top] / len(group.traces)
+        elif group.top_answer_share is not None:
+            row["top_answer_share"] = group.top_answer_share
+    return rows
 
 
 def summarise(groups: Sequence[Group], intervals: bool = False) -> dict[str, float]:

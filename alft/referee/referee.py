@@ -27,6 +27,7 @@ from alft.referee.metrics import summarise
 from alft.referee.parts import Game, Part, Term
 from alft.referee.rounds import Round
 from alft.referee.running_average import RunningAverage
+from alft.referee.similarity import Similarity
 from alft.referee.spellings import SpellingWatch
 from alft.referee.voters import Voters
 from alft.rules import Rules
@@ -86,8 +87,8 @@ class Referee:
         source = get_estimator() if estimator is None else as_estimator(estimator)
         self.tables = RecordedTables(source) if source.has_table else None
         self.voters = Voters(objective.refresh_voters) if objective.voters != "own" else None
-
         self.checker = Checker(objective.checker) if objective.checker else None
+        self.similarity = Similarity(objective.similarity) if objective.similarity else None
 
         kind = find_game(game)
         self.rules = Rules(
@@ -101,6 +102,8 @@ class Referee:
             among=objective.among,
             margin=objective.margin,
         )
+        if self.similarity:
+            self.rules.require_soft_counts("A similarity")
         self.game = self._build_game(kind)
         self.terms: dict[str, tuple[float, Term]] = {}
         for name, weight, own in objective.terms():
@@ -145,6 +148,8 @@ class Referee:
         if self.game.counting:
             voters = " of reference voters" * rules.voted
             parts[0] += f", by {rules.estimator.name}{voters} in {rules.mode} mode"
+        if self.similarity:
+            parts[0] += f", counting by {plugins.name_of(self.objective.similarity)}"
         parts[0] += f", with weight {rules.reward_scale:g}"
         parts += [f"{name}, with weight {weight:g}" for name, (weight, _) in self.terms.items()]
         kl = f"The KL weight is {self.kl_weight:g}." if self.kl_weight else "There is no KL term."
@@ -211,6 +216,8 @@ class Referee:
         A `Round` keeps its rewards, so that `judge` does not compute them again.
         """
         round = groups if isinstance(groups, Round) else Round(groups, training)
+        if self.similarity:
+            self.similarity.mark(round.groups)
         bonus = self._bonus(round)
         return self.game.paid(round) + bonus if self._can_pay(round) else 0 * bonus
 
@@ -241,13 +248,17 @@ class Referee:
             self.steps = self.steps + 1 if step is None else step
             for part in self._parts.values():
                 part.observe(round)
-            if self.game.answers_vary_by_prompt and self.guard.observe(groups, self.steps):
+            is_watched = self.game.answers_vary_by_prompt
+            if is_watched and self.guard.observe(groups, self.steps, self.similarity):
                 verdict.collapse = self.guard.report()
             verdict.metrics |= self.guard.metrics
         return verdict
 
     def note_own_rewards(self, groups: Sequence[Group]) -> None:
-        """Put what a user's own game and terms pay on each held-out trace, for the metrics."""
+        """For held-out groups' metrics, ask the user's own similarity, game and terms."""
+        if self.similarity:
+            self.similarity.mark(groups)
+            self.similarity.mark_top_answer(groups)
         terms = [term for name, (_, term) in self.terms.items() if name not in TERMS]
         if not groups or not (terms or self.game.has_own_rewards):
             return

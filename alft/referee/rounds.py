@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from functools import cached_property
 from hashlib import sha256
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -48,7 +49,13 @@ class Round:
         shares = None
         if all(group.target for group in self.groups):
             shares = self.each(lambda g, t: g.target.shares.get(t.key, 0), torch.float64)  # type: ignore[union-attr, arg-type]
-        return Answers(self.ids, self.correct, shares, self.votes, self.left_out)
+        return Answers(self.ids, self.correct, shares, self.votes, self.left_out, self.agreement)
+
+    @cached_property
+    def agreement(self) -> Tensor | None:
+        """[groups, K, K]: how far each pair's answers agree. None without a similarity."""
+        matrices = [group.agreement for group in self.groups if group.agreement is not None]
+        return torch.from_numpy(np.stack(matrices)) if matrices else None
 
     @cached_property
     def ids(self) -> Tensor:

@@ -20,7 +20,7 @@ def build_estimator(settings: dict[str, Any]) -> Estimator:
 
 def build_reader(settings: AnswerSettings) -> AnswerReader:
     function = plugins.locate("answers.function", settings.function) if settings.function else None
-    options: dict[str, Any] = settings.model_dump() | {"function": function}
+    options: dict[str, Any] = settings.model_dump(exclude={"similarity"}) | {"function": function}
     return AnswerReader(**options)
 
 
@@ -51,6 +51,7 @@ def code_checksums(settings: Settings) -> dict[str, str | None]:
     names = [
         settings.game.name,
         settings.answers.function,
+        settings.answers.similarity,
         settings.game.checker,
         *(r.function for r in settings.rewards),
     ]

@@ -123,12 +123,16 @@ if TYPE_CHECKING:
     class _TopLevel(Section):
         mode: str
 
+    class _Answers(Section):
+        similarity: str | None = None
+
 else:
     GameSettings = create_model("GameSettings", __base__=_GameSection, **_of_the_objective("game"))
     _TopLevel = create_model("_TopLevel", __base__=Section, **_of_the_objective(""))
+    _Answers = create_model("_Answers", __base__=Section, **_of_the_objective("answers"))
 
 
-class AnswerSettings(Section):
+class AnswerSettings(_Answers):
     kind: Literal[*KINDS] | None = None  # type: ignore[valid-type]
     """`math`, `choice`, `text` or `exact`. By default `math`, or `exact` with a function."""
     strict: bool = False
