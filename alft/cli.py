@@ -38,7 +38,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     try:
         return int(module.run(parser.parse_intermixed_args(arguments[1:])) or 0)
     except (InputError, TrainingFailed) as error:
-        print(f"Error: {error}", file=sys.stderr)
+        print(terminal.harmless(f"Error: {error}"), file=sys.stderr)
         return 2 if isinstance(error, InputError) else 1
     except BrokenPipeError:  # As when the output goes to `head`.
         return 141

@@ -17,6 +17,8 @@ from tqdm.auto import tqdm
 
 from alft.errors import AlftWarning
 
+# Those of C0 and C1, those that reorder or break a line, and halves of surrogate pairs.
+_CONTROLS = re.compile("[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\udfff]")
 HEADLINE = {
     "target_distance": "Distance from target",
     "target_distance_floor": "  a perfect model's",
@@ -50,14 +52,10 @@ def _is_reward(metric: str) -> bool:
 def print_table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
     table = Table(box=box.SIMPLE_HEAD, show_edge=False)
     for column, name in enumerate(header):
-        table.add_column(Text(name), justify="right" if column else "left")
+        table.add_column(Text(harmless(name)), justify="right" if column else "left")
     for row in rows:
-        table.add_row(
-            *(
-                Text(f"{c:.4g}" if isinstance(c, float) else "" if c is None else str(c))
-                for c in row
-            )
-        )
+        cells = (f"{c:.4g}" if isinstance(c, float) else "" if c is None else str(c) for c in row)
+        table.add_row(*(Text(harmless(cell)) for cell in cells))
     # Wide enough that no figure is ever cut short. The table takes only what it needs.
     Console(width=10_000).print(table)
 
@@ -87,17 +85,28 @@ def set_up() -> None:
     if os.environ.get("RANK", "0") != "0":
         logging.getLogger("alft").setLevel(logging.ERROR)
         warnings.simplefilter("ignore", AlftWarning)
+    logging.getLogger("alft").addFilter(_without_controls)
     # PEFT corrects this by itself for GPT-2.
     warnings.filterwarnings("ignore", "fan_in_fan_out is set to False")
     show_others = warnings.showwarning
 
     def show(message: Any, category: type[Warning], *where: Any, **options: Any) -> None:
         if issubclass(category, AlftWarning):
-            print(f"Warning: {message}", file=sys.stderr)
+            print(harmless(f"Warning: {message}"), file=sys.stderr)
         else:
             show_others(message, category, *where, **options)
 
     warnings.showwarning = show
+
+
+def _without_controls(record: logging.LogRecord) -> bool:
+    record.msg = harmless(str(record.msg))
+    return True
+
+
+def harmless(text: str, keep: str = "\n\t") -> str:
+    """With control characters spelt out, so that a model's text cannot steer the terminal."""
+    return _CONTROLS.sub(lambda c: c[0] if c[0] in keep else ascii(c[0])[1:-1], text)
 
 
 def split_list(text: str) -> list[str]:
