@@ -11,13 +11,13 @@ from pathlib import Path
 from typing import Any
 
 from alft.answers import Group, Trace
-from alft.commands.options import add_settings, require_only_reading
+from alft.commands.options import add_settings, read_samples, require_only_reading
 from alft.errors import InputError, notice
-from alft.reporting.rollouts import read_labelled
-from alft.runs.config.building import build_reader
+from alft.reporting.rollouts import counted_with
 from alft.runs.config.compose import changed, compose
 from alft.runs.config.settings import Settings
 from alft.runs.records.folder import RunFolder
+from alft.terminal import harmless
 
 WIDTH = 80
 """Characters that are shown of a prompt, an answer or a trace."""
@@ -35,7 +35,7 @@ def run(options: argparse.Namespace) -> None:
         raise InputError(f"--first must be 0 or more; got {options.first}.")
     path = options.file / "samples.jsonl" if options.file.is_dir() else options.file
     settings = _settings(RunFolder(path.parent), options.overrides, options.config_dir)
-    groups, _ = read_labelled(path, build_reader(settings.answers), settings.data)
+    groups, *_ = read_samples(path, settings, options.overrides)
     for number, group in enumerate(groups[: options.first], 1):
         print(*_lines(number, group, None if options.whole else WIDTH), sep="\n", end="\n\n")
 
@@ -65,6 +65,7 @@ def _lines(number: int, group: Group, width: int | None) -> Iterator[str]:
     by_key: dict[str | None, list[Trace]] = defaultdict(list)
     for trace in group.traces:
         by_key[trace.key].append(trace)
+    near = counted_with(group.as_row())
     for key, count in group.counts.most_common():
         spellings = Counter(trace.answer or "" for trace in by_key[key]).most_common()
         listed = "  |  ".join(
@@ -75,6 +76,8 @@ def _lines(number: int, group: Group, width: int | None) -> Iterator[str]:
             by_key[key][0].as_text
         )
         yield f"{count:5}  {listed}{notes}"
+        for other, agreement in near[group.traces.index(by_key[key][0])]:
+            yield f"         {agreement:.2f} with {_shown(other, width)}"
     if silent := len(by_key[None]):
         yield f"{silent:5}  no answer"
     for place, trace in enumerate(group.traces, 1):
@@ -94,4 +97,4 @@ def _shown(text: str, width: int | None) -> str:
     text = text.strip()
     if width and len(text) > width:
         text = "…" + text[1 - width :]
-    return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text)
+    return harmless(text, keep="")

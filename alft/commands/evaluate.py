@@ -14,11 +14,10 @@ from typing import Any
 
 from alft import storage, terminal
 from alft.answers.groups import Group
-from alft.commands.options import add_settings, require_only_reading
+from alft.commands.options import add_settings, read_samples, require_only_reading
 from alft.data.formats.files import SUFFIXES, format_of
 from alft.errors import InputError
-from alft.reporting.rollouts import read_labelled, write_rollouts
-from alft.runs.config.building import build_reader
+from alft.reporting.rollouts import write_rollouts
 from alft.runs.config.compose import changed, compose
 from alft.runs.config.overrides import key_of
 from alft.runs.processes import is_main
@@ -64,7 +63,7 @@ def run(options: argparse.Namespace) -> None:
     )
     print(f"\nWrote {out}")
     if options.save_samples:
-        write_rollouts(options.save_samples, groups)
+        write_rollouts(options.save_samples, groups, protocol["answers"])
         print(f"Wrote {options.save_samples}")
 
 
@@ -92,14 +91,13 @@ def _score_file(
     target: str, overrides: list[str], config_dir: Path | None
 ) -> tuple[list[Group], dict[str, Any]]:
     require_only_reading(overrides)
-    settings = compose(overrides, config_dir)
-    groups, columns = read_labelled(Path(target), build_reader(settings.answers), settings.data)
+    groups, columns, answers = read_samples(Path(target), compose(overrides, config_dir), overrides)
     sizes = sorted({len(group.traces) for group in groups})
     return groups, {
         "samples_file": target,
         "samples": sizes,
         "label_columns": columns,
-        "answers": settings.answers.model_dump(),
+        "answers": answers.model_dump(),
     }
 
 

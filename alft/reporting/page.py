@@ -11,9 +11,10 @@ from matplotlib.figure import Figure
 from alft.reporting import plotting
 from alft.reporting.comparison import Condition, conditions
 from alft.reporting.differences import Comparison
+from alft.reporting.rollouts import counted_with
 from alft.reporting.target_plots import target_bars
 from alft.reporting.trade_off import trade_off
-from alft.terminal import HEADLINE
+from alft.terminal import HEADLINE, harmless
 
 _DRAWN = (
     "target_distance",
@@ -49,7 +50,8 @@ def render(title: str, comparison: Comparison, faults: list[str]) -> str:
         loader=PackageLoader("alft.reporting", "."), autoescape=True, undefined=StrictUndefined
     )
     templates.filters["spoken"] = _spoken
-    return templates.get_template("report.html.jinja").render(
+    templates.filters["counted_with"] = counted_with
+    page = templates.get_template("report.html.jinja").render(
         title=title,
         runs=runs,
         comparison=comparison,
@@ -59,6 +61,7 @@ def render(title: str, comparison: Comparison, faults: list[str]) -> str:
         labels=METRICS,
         zip=zip,
     )
+    return harmless(page)
 
 
 def _curves(condition: Condition, metrics: list[str], colours: dict[str, str]) -> Figure:

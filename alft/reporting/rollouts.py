@@ -3,8 +3,11 @@ target `distribution`.
 """
 
 import json
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
+
+import numpy as np
 
 from alft import storage
 from alft.answers import AnswerReader
@@ -16,27 +19,47 @@ from alft.data.settings import Source
 from alft.errors import InputError, warn
 
 FORMAT_VERSION = 1
+LEAST_SHOWN = 0.1
+_COMPARING = ("kind", "parsed_only")
 
 
 def read_rollouts(
-    path: Path, reader: AnswerReader, encoding: str | None = None, fewest: int = 0
+    path: Path,
+    reader: AnswerReader,
+    encoding: str | None = None,
+    fewest: int = 0,
+    as_saved: bool = False,
 ) -> list[Group]:
-    """Rows with under `fewest` distinct spellings are skipped, which saves parsing them."""
+    """Rows with under `fewest` distinct spellings are skipped, which saves parsing them.
+
+    With `as_saved`, a row that alft wrote keeps its answers, and how far they agree.
+    """
     if path.suffix.lower() in (".csv", ".tsv"):
         raise InputError(f"{path}: samples come as JSONL, JSON or Parquet, which can hold lists.")
-    groups = (_group(row, reader, fewest) for row in read_rows(path, encoding=encoding))
+    groups = (_group(row, reader, fewest, as_saved) for row in read_rows(path, encoding=encoding))
     return [group for group in groups if group is not None]
 
 
 def read_labelled(
-    path: Path, reader: AnswerReader, source: Source
+    path: Path, reader: AnswerReader, source: Source, as_saved: bool = False
 ) -> tuple[list[Group], list[str]]:
     """The groups, with their labels under whatever name, and the columns that held those."""
-    groups = read_rollouts(path, reader, source.encoding)
+    groups = read_rollouts(path, reader, source.encoding, as_saved=as_saved)
     columns, labels = sample_labels(path, source)
     for group, label in zip(groups, labels, strict=True):
         reader.set_label(group, label)
     return groups, columns
+
+
+def saved_settings(path: Path, encoding: str | None) -> dict[str, Any]:
+    """How the answers in a file were compared, if alft wrote it and said so."""
+    first = next(iter(read_rows(path, encoding=encoding)), None)
+    saved = first.fields.get("compared_by") if first and "format_version" in first.fields else None
+    return (
+        {name: saved[name] for name in _COMPARING if name in saved}
+        if isinstance(saved, dict)
+        else {}
+    )
 
 
 def read_targets(path: Path, reader: AnswerReader) -> list[Target]:
@@ -47,12 +70,27 @@ def read_targets(path: Path, reader: AnswerReader) -> list[Target]:
     return [_target(row, reader) for row in rows]
 
 
-def write_rollouts(path: Path, groups: list[Group]) -> None:
-    rows = ({"format_version": FORMAT_VERSION, **group.as_row()} for group in groups)
+def write_rollouts(
+    path: Path, groups: list[Group], answers: Mapping[str, Any] | None = None
+) -> None:
+    """`answers` are the settings that the groups were read with."""
+    head: dict[str, Any] = {"format_version": FORMAT_VERSION}
+    head |= {"compared_by": {name: answers[name] for name in _COMPARING}} if answers else {}
+    rows = (head | group.as_row() for group in groups)
     storage.write_text(path, "".join(json.dumps(row) + "\n" for row in rows))
 
 
-def _group(row: Row, reader: AnswerReader, fewest: int) -> Group | None:
+def counted_with(row: Mapping[str, Any]) -> list[list[tuple[str, float]]]:
+    """For each trace of a saved group, the other answers that agree with its own, nearest first."""
+    answers, found = row["answers"], []
+    for own, agreements in zip(answers, row.get("agreement") or [[]] * len(answers), strict=True):
+        others = dict(zip(answers, agreements, strict=False)).items()
+        shown = [(other, z) for other, z in others if other != own and z >= LEAST_SHOWN]
+        found.append(sorted(shown, key=lambda pair: -pair[1]))
+    return found
+
+
+def _group(row: Row, reader: AnswerReader, fewest: int, as_saved: bool) -> Group | None:
     fields = {plain_name(name): value for name, value in row.fields.items()}
     column = "completions" if fields.get("completions") is not None else "answers"
     samples = fields.get(column)
@@ -71,17 +109,26 @@ def _group(row: Row, reader: AnswerReader, fewest: int) -> Group | None:
         raise InputError(f"{row.place} has format version {version}. Upgrade alft.")
     is_ours = fields.keys() >= {"counts", "advantages"}
     texts = ["" if sample is None else str(sample) for sample in samples]
-    if column == "completions":
-        own = dict(row.fields)
-        if is_ours:  # As the run's own row had them.
-            own |= {"answer": label, **(fields.get("columns") or {})}
+    own, as_saved = dict(row.fields), as_saved and is_ours
+    if is_ours:  # As the run's own row had them.
+        own |= {"answer": label, **(fields.get("columns") or {})}
+    if as_saved:
+        if len(saved := fields.get("answers") or ()) != len(texts):
+            raise InputError(f"{row.place}: `answers` must have one entry for each sample.")
+        traces = [
+            reader.keyed(t, answer or None, None) for t, answer in zip(texts, saved, strict=True)
+        ]
+    elif column == "completions":
         traces = reader.traces(texts, [not cut for cut in cut_off], [own] * len(texts))
     else:
         traces = [reader.keyed(text, text or None, None) for text in texts]
     for trace, was_cut in zip(traces, cut_off, strict=True):
         trace.cut_off = was_cut
     prompt = fields.get("prompt") or fields.get("question")
-    reader.set_label(group := Group(prompt, traces), label)
+    reader.set_label(group := Group(prompt, traces, row=own), label)
+    if as_saved and fields.get("agreement"):
+        group.agreement = np.array(fields["agreement"], dtype=float)
+        group.top_answer_share = fields.get("top_answer_share")
     if is_ours and fields.get("correct"):
         _take_verdicts(row, traces)
     if fields.get("distribution") is not None:
