@@ -2,6 +2,7 @@
 
 import json
 import re
+import sqlite3
 import subprocess
 import sys
 
@@ -15,7 +16,7 @@ from alft.data.sources import load_splits
 from alft.games import Game, total_variation
 from alft.runs.config.compose import compose
 from alft.runs.demo_model import demo_model
-from examples import bandit, own_loop
+from examples import bandit, own_loop, sql_agreement
 from tests.launching import ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -100,3 +101,51 @@ def test_the_published_rewards_are_as_they_are_described(game, rewards):
     row = {"answer": [["dog", "hound"], "cat", "rat", "eel"]}
     group = referee.group(row, ["dog", "hound", "cat", "car", ""])
     assert referee.rewards([group])[0].tolist() == pytest.approx(rewards)
+
+
+def test_the_similarity_of_the_docs_counts_shared_words():
+    names = {}
+    exec("\n".join(python_blocks("docs/similarity.md")), names)
+    referee = Referee(reader=AnswerReader("text"), similarity=names["shared_words"])
+    assert referee.judge([referee.group({}, ["red car", "red bus"])]).metrics[
+        "collision"
+    ] == pytest.approx(1 / 3)
+
+
+@pytest.fixture
+def pets(tmp_path):
+    connection = sqlite3.connect(path := tmp_path / "my pets?.db")
+    connection.executescript("CREATE TABLE pets(age); INSERT INTO pets VALUES (1), (2), (2);")
+    connection.close()
+    return {"prompt": "How old?", "database": str(path)}
+
+
+def test_queries_agree_when_they_return_the_same_rows(pets):
+    referee = Referee(reader=sql_agreement.query, similarity=sql_agreement.same_rows)
+    texts = ["SELECT age FROM pets", "So:\n```sql\nselect * from pets order by 1 desc;\n```"]
+    group = referee.group(pets, [*texts, "SELECT DISTINCT age FROM pets", "SELECT x FROM pets"])
+    referee.judge([group])
+    assert group.sizes == [2, 2, 1, 0]
+
+
+@pytest.mark.parametrize(
+    "sql",
+    [
+        "DELETE FROM pets RETURNING age",
+        "SELECT 1; DROP TABLE pets",
+        "ATTACH 'other.db' AS other",
+        "VACUUM INTO 'other.db'",
+        "PRAGMA database_list",
+        "SELECT randomblob(1e8)",
+        "SELECT age FROM pets WHERE 0",
+        "SELECT 1\0",
+        "WITH RECURSIVE n(x) AS (SELECT 1 UNION ALL SELECT x + 1 FROM n) SELECT x FROM n",
+        "WITH RECURSIVE n(x) AS (SELECT 1 UNION ALL SELECT x + 1 FROM n) SELECT max(x) FROM n",
+    ],
+)
+def test_a_query_that_does_more_than_read_a_little_is_no_answer(pets, sql, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sql_agreement, "MOST_SECONDS", 0.1)
+    assert sql_agreement.query(sql, pets) is None
+    assert len(list(tmp_path.iterdir())) == 1
+    assert sql_agreement.result(pets["database"], "SELECT age FROM pets") == {(1,): 1, (2,): 2}
