@@ -25,10 +25,14 @@ TUNING_SEED = 100
 def run_all(
     measure: Callable[..., Result], jobs: Sequence[tuple[Any, ...]], folder: Path
 ) -> dict[tuple[Any, ...], Result]:
-    """`measure(*job)` for each job that `folder` has no result of yet."""
+    """`measure(*job)` for each job that `folder` has no result of yet.
+
+    One runs on each core, unless the variable BENCHMARK_JOBS gives their number.
+    """
     paths = {job: folder / f"{'_'.join(map(str, job)).replace(' ', '-')}.json" for job in jobs}
     os.environ["OMP_NUM_THREADS"] = "1"
-    with ProcessPoolExecutor(mp_context=get_context("spawn"), initializer=terminal.set_up) as pool:
+    workers = int(os.getenv("BENCHMARK_JOBS", 0)) or None
+    with ProcessPoolExecutor(workers, get_context("spawn"), terminal.set_up) as pool:
         waiting = [(job, path) for job, path in paths.items() if not path.exists()]
         for future in [pool.submit(_keep, measure, *pair) for pair in waiting]:
             future.result()
@@ -45,7 +49,7 @@ def _keep(measure: Callable[..., Result], job: tuple[Any, ...], path: Path) -> N
 @contextmanager
 def trainer_for(*overrides: str, config_dir: Path | None = None) -> Iterator[Any]:
     """The trainer of `alft train` with these settings, which saves and evaluates nothing."""
-    from alft.runs import assembly
+    from alft.runs import assembly, precision
     from alft.runs.config.compose import compose
     from alft.runs.preflight import Preflight
 
@@ -53,6 +57,7 @@ def trainer_for(*overrides: str, config_dir: Path | None = None) -> Iterator[Any
     quiet = ["trainer.save_strategy=no", "trainer.eval_strategy=no", "trainer.disable_tqdm=true"]
     with tempfile.TemporaryDirectory() as folder:
         settings = compose([*quiet, *overrides, f"output_dir={folder}"], config_dir)
+        settings = precision.for_the_cpu(settings)
         yield assembly.build_trainer(settings, Preflight(1).check(settings))
 
 
