@@ -16,7 +16,6 @@ from alft.answers import Group
 from alft.data.replies import Replies
 from alft.errors import InputError, notice
 from alft.evaluation.journal import Journal, checksums
-from alft.evaluation.spreading import spread
 from alft.referee.referee import Referee
 from alft.sharing.drawing import Uniforms, seeded
 from alft.sharing.sampler import LocalSampler, Tokens
@@ -60,7 +59,8 @@ class Evaluator:
         self.wordings = list(map(self.referee.wordings, self.rows))
         self.completions: list[Completions] = []
         self._journal: Journal | None = None
-        spread(self.referee.similarity)
+        if self.referee.similarity:
+            self.referee.similarity.spread(PartialState().device)
 
     def run(self, reward_functions: Sequence[Callable[..., Any]] = ()) -> list[Group]:
         """Each row's group. `reward_functions` are as TRL takes them, and reach the metrics."""

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from alft import calls, plugins
+from alft import calls, plugins, spreading
 from alft.answers import Group
 from alft.errors import InputError, TrainingFailed, suggest
 from alft.estimators.links import Array
@@ -36,6 +36,14 @@ class Similarity:
             )
         self.function = calls.located("answers.similarity", function, "answers, row")
         self.share_out: Callable[..., list[Array]] = lambda call, items: call(items)
+
+    def spread(self, device: Any = None) -> None:
+        """From now on every process must make every call, and each does a part of its work. All
+        then hold the same matrices, even those of a judge that is not repeatable.
+        """
+        self.share_out = spreading.shared_out
+        if isinstance(self.function, Embeddings):
+            self.function.to(device)
 
     def mark(self, groups: Sequence[Group]) -> None:
         """Give each group its `agreement`, unless it has one."""

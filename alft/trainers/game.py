@@ -25,7 +25,6 @@ from alft.data.replies import Replies
 from alft.errors import InputError, notice, warn
 from alft.estimators.base import HasTable
 from alft.evaluation.evaluator import Evaluator
-from alft.evaluation.spreading import spread
 from alft.overriding import overridden
 from alft.referee.metrics import summarise
 from alft.referee.referee import Referee, Verdict
@@ -104,7 +103,8 @@ class GameGRPOTrainer(GRPOTrainer):
         args.check_stop_strings()
         check_data(self.referee, args, train_dataset, eval_dataset)
         _share_tables(self.referee, args, eval_dataset is not None)
-        spread(self.referee.similarity)
+        if self.referee.similarity:
+            self.referee.similarity.spread(args.device)
         self.groups: list[Group] = []
         self.held_out_groups: list[Group] = []
 
