@@ -15,6 +15,7 @@ import math
 from dataclasses import dataclass, fields
 from typing import Any, cast
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -53,6 +54,12 @@ class Rules:
         wrong   g + U            u_i
     """
     margin: float = 0.25
+    for_group_mean: bool = False
+    """For a trainer that subtracts its group's mean: R_i = σβ·t_{K−2}[min(X_i − 1, K − 2)].
+
+    That leaves Σ_j (R_i − R_j) / K. A pair with one answer cancels, and in a pair with two each
+    count comes from the other K−2 traces. So the gradient is exact, times (K−1)/K.
+    """
 
     def __new__(cls, *arguments: Any, **options: Any) -> "Rules":
         given = dict(zip((field.name for field in fields(cls)), arguments, strict=False)) | options
@@ -98,6 +105,8 @@ class Rules:
 
     def table(self, group_size: int) -> Array:
         """The entries that rewards are looked up in, by the number of others that agree."""
+        if self.for_group_mean:
+            return _with_last_twice(checked_table(self.estimator, group_size - 2))
         return reward_table(self.estimator, group_size, self.mode)
 
     def bounds(self, group_size: int) -> tuple[float, float]:
@@ -236,7 +245,8 @@ class TargetRules(Rules):
         if self.mode == "paper":
             wanted = self.estimator.link(values.numpy().clip(min=1e-300))
         else:
-            wanted = expectation(self.table(group_size), values.numpy())
+            table = self.table(group_size)[: group_size - self.for_group_mean]
+            wanted = expectation(table, values.numpy())
         return floats(wanted, shares)[places.to(shares.device)]
 
     def _least(self, group_size: int) -> float:
@@ -274,7 +284,9 @@ class LabelRules(Rules):
 
     def _estimates(self, answers: Answers) -> Tensor:
         right = self._right(answers)
-        by_hits = cast(Labelled, self.estimator).by_hits(answers.group_size - 1)
+        estimator, size = cast(Labelled, self.estimator), answers.group_size
+        by_hits = estimator.by_hits(size - 1 - self.for_group_mean)
+        by_hits = _with_last_twice(by_hits) if self.for_group_mean else by_hits
         # A baseline may be any function of the other traces. This takes the one left out for right.
         others = (right.long().sum(dim=1, keepdim=True) - 1).clamp(min=0)
         return right * floats(by_hits[answers.left_out :], others)[others]
@@ -301,6 +313,22 @@ def _fitting(
 def leave_one_out(rewards: Tensor) -> Tensor:
     """Each reward [groups, K] less the mean of its siblings'."""
     return _mean_lead(rewards, rewards[:, siblings(rewards.shape[1], rewards.device)])
+
+
+def by_pairs(of_siblings: Tensor) -> Tensor:
+    """[groups, K]: Σ_j (i's reward without j − j's reward without i) / K, which sums to 0.
+
+    It is what subtracting the mean would leave if no reward depended on the trace that it is
+    compared with. So it gives `for_group_mean`'s gradient to soft counts, and to any game.
+    """
+    groups, size, _ = of_siblings.shape
+    others = siblings(size, of_siblings.device).expand(groups, -1, -1)
+    without = of_siblings.new_zeros(groups, size, size).scatter(2, others, of_siblings)
+    return (without.mT - without).sum(dim=2) / size
+
+
+def _with_last_twice(table: Array) -> Array:
+    return np.append(table, table[-1])
 
 
 def _mean_lead(rewards: Tensor, of_siblings: Tensor) -> Tensor:

@@ -12,7 +12,8 @@ from peft import LoraConfig
 
 from alft import GameGRPOTrainer, Referee
 from alft.referee.metrics import group_metrics
-from tests import families, tiny
+from alft.rewards import game_reward
+from tests import families, stock, tiny
 
 PROCESSES = int(os.environ.get("WORLD_SIZE", 1))
 HELD_OUT = ["a", "bb", "cab", "c", "ba"]
@@ -150,6 +151,22 @@ def among_right(folder):
     return {"held_out": groups, "found": found, "due": referee.judge(again).advantages.tolist()}
 
 
+def plain_reward(folder):
+    """In stock TRL. All three groups have one prompt, and the middle one lies on both processes."""
+    reward, seen = (
+        game_reward("diversity", extract_answer=tiny.first_letter, similarity=tiny.alike),
+        {},
+    )
+
+    def recorded(completions, **columns):
+        seen.update(completions=completions, rewards=reward(completions=completions, **columns))
+        return seen["rewards"]
+
+    settings = {"per_device_train_batch_size": 6, "max_steps": 1}
+    stock.trainer(folder, recorded, tiny.model(), "abc", "a", **settings).train()
+    return seen
+
+
 def resume(folder, lora):
     results = []
     for checkpoint in (None, folder / "checkpoint-3"):
@@ -175,6 +192,7 @@ if __name__ == "__main__":
     results |= {
         "evaluation": evaluate(folder),
         "among": among_right(folder / "among"),
+        "plain reward": plain_reward(folder / "plain"),
         "voters": vote(folder / "voters"),
         "full": resume(folder / "full", False),
         "lora": resume(folder / "lora", True),

@@ -5,7 +5,8 @@ import json
 import pytest
 import torch
 
-from tests import launching, process_cases
+from alft.rewards import game_reward
+from tests import launching, process_cases, tiny
 
 pytestmark = pytest.mark.slow
 
@@ -29,6 +30,14 @@ def test_the_same_samples_give_the_same_advantages_metrics_and_gradient(two, tmp
         assert (found["gradient"] - one["gradient"]).norm() < 2e-5 * one["gradient"].norm()
         assert found["metrics"] == pytest.approx(one["metrics"], abs=1e-5)
         assert found["target"] == one["target"]
+
+
+def test_a_plain_reward_counts_whole_groups(two):
+    first, second = (results["plain reward"] for results in two)
+    options = {"extract_answer": tiny.first_letter, "similarity": tiny.alike, "num_generations": 4}
+    texts = first["completions"] + second["completions"]
+    due = game_reward("diversity", **options)(prompts=["a"] * 12, completions=texts)
+    assert len(set(due[4:8])) > 1 and first["rewards"] + second["rewards"] == due
 
 
 def test_the_case_of_unequal_passes_has_them(two):

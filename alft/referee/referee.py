@@ -61,6 +61,7 @@ class Referee:
         kl_weight: λ. Above 0, each trace needs its `log_ratio`.
         terms: Rewards to add, by name or class. Each has a weight, or a mapping of `weight` and
             its options.
+        for_group_mean: Give `Rules.for_group_mean`'s rewards, as `alft.rewards` does.
         **settings: Any other field of `alft.objective.Objective`.
     """
 
@@ -74,6 +75,7 @@ class Referee:
         options: Mapping[str, Any] | None = None,
         kl_weight: float = 0.0,
         terms: Mapping[Any, Any] | None = None,
+        for_group_mean: bool = False,
         **settings: Any,
     ) -> None:
         named: dict[str, Any] = {"game_options": options, "beta": kl_weight, "reward_terms": terms}
@@ -101,6 +103,7 @@ class Referee:
             voted=self.voters is not None,
             among=objective.among,
             margin=objective.margin,
+            for_group_mean=for_group_mean,
         )
         if self.similarity:
             self.rules.require_soft_counts("A similarity")

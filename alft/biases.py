@@ -1,0 +1,73 @@
+"""The settings of a GRPO trainer under which its gradient is not that of the expected reward.
+
+They are read from any object with TRL's names. One that a release of TRL lacks does no harm there.
+"""
+
+from collections.abc import Iterator
+from typing import Any
+
+_NEUTRAL = {
+    "top_p": 1,
+    "top_k": 0,
+    "min_p": 0,
+    "repetition_penalty": 1,
+    "generation_kwargs": None,
+    "vllm_structured_outputs_regex": None,
+    "vllm_guided_decoding_regex": None,
+}
+
+
+def sampling_changes(args: Any) -> list[str]:
+    """The settings under which samples are not drawn from the policy's own distribution."""
+    return [name for name, usual in _NEUTRAL.items() if (getattr(args, name, 0) or usual) != usual]
+
+
+def one_update_per_batch(args: Any) -> bool:
+    updates = args.steps_per_generation * args.num_iterations
+    return bool(args.gradient_accumulation_steps % updates == 0)
+
+
+def breaches(args: Any) -> Iterator[tuple[str, str]]:
+    """Each such setting, and what it does."""
+
+    def value(name: str, default: Any = None) -> Any:
+        return getattr(args, name, default)
+
+    for name in sampling_changes(args):
+        yield name, "draws samples from another distribution than the policy"
+    if not one_update_per_batch(args):
+        name = "num_iterations" if args.num_iterations > 1 else "steps_per_generation"
+        yield name, "takes several updates from one batch of samples"
+    mode = value("vllm_importance_sampling_mode", "token_truncate")
+    fate = "drops" if str(mode).endswith("mask") else "shrinks"
+    for bound in ("vllm_importance_sampling_clip_min", "vllm_importance_sampling_clip_max"):
+        if args.use_vllm and value(bound) and mode != "token_truncate":
+            yield bound, f"{fate} the samples on which vLLM and the policy differ most"
+    for name, breaks, effect in _BREACHES:
+        if value(name) is not None and breaks(value(name)):
+            yield name, effect
+    if args.use_vllm and not value("vllm_importance_sampling_correction", True):
+        effect = "ignores the gap between vLLM's distribution and the policy"
+        yield "vllm_importance_sampling_correction", effect
+
+
+_BREACHES: list[tuple[str, Any, str]] = [
+    ("scale_rewards", lambda v: v not in ("none", False), "divides by a deviation of the sample"),
+    ("loss_type", lambda v: v != "dr_grpo", "is not a constant times the tokens' sum"),
+    ("multi_objective_aggregation", lambda v: v != "sum_then_normalize", "rescales each reward"),
+    ("importance_sampling_level", lambda v: v != "token", "reweighs tokens"),
+    ("delta", lambda v: v <= 1, "clips every token's gradient"),
+    ("mask_truncated_completions", bool, "drops traces"),
+    ("off_policy_mask_threshold", lambda _: True, "drops traces"),
+    ("top_entropy_quantile", lambda v: v < 1, "drops tokens"),
+    ("entropy_coef", bool, "adds a term to the objective"),
+    ("use_adaptive_entropy", bool, "adds a term to the objective"),
+    ("router_aux_loss_coef", bool, "adds a term to the objective"),
+    ("sync_ref_model", bool, "moves the reference policy"),
+    ("neftune_noise_alpha", bool, "adds noise to the policy"),
+    (
+        "use_transformers_continuous_batching",
+        bool,
+        "can round the weights to bf16 for good, and evaluates in training mode",
+    ),
+]

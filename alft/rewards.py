@@ -1,0 +1,207 @@
+"""The games as a plain reward function, for a GRPO trainer that is not alft's.
+
+    GRPOTrainer(model, reward_funcs=game_reward("diversity"), args=GRPOConfig(
+        scale_rewards="none", loss_type="dr_grpo"), ...)
+
+It imports no trainer. `Rules.for_group_mean` says why the gradient is exact.
+"""
+
+import inspect
+import math
+from collections.abc import Callable, Iterator, Sequence
+from itertools import groupby
+from typing import Any
+
+import torch
+
+from alft import biases, plugins, spreading
+from alft.answers import AnswerReader, Trace
+from alft.errors import InputError, warn
+from alft.estimators import get_estimator
+from alft.estimators.base import MAX_SAMPLES, HasTable
+from alft.referee.parts import Game
+from alft.referee.referee import Referee
+from alft.referee.rounds import Round
+from alft.rules import by_pairs
+
+__all__ = ["check_config", "game_reward"]
+
+Row = dict[str, Any]
+_SETTINGS = (
+    *("among", "checker", "gold_weight", "label_column", "margin"),
+    *("no_answer_reward", "reward_scale", "similarity"),
+)
+_OF_THE_TRAINER = ("completion_ids", "environments")
+
+
+def game_reward(
+    game: str | type[Game] = "coherence",
+    estimator: str | HasTable = "aqp",
+    *,
+    extract_answer: Callable[..., Any] | AnswerReader | None = None,
+    num_generations: int | None = None,
+    **settings: Any,
+) -> "GameReward":
+    """A function of `prompts`, `completions` and the data's other columns, as TRL calls one.
+
+    Args:
+        game: "coherence", "diversity", "target", or a subclass of `Game`.
+        estimator: A name, or an estimator from `get_estimator`.
+        extract_answer: A function from a completion to its answer or None, or an `AnswerReader`.
+        num_generations: K. By default the calling trainer's. With no trainer, it is the greatest
+            number that divides each run of equal prompts.
+        **settings: `among`, `checker`, `gold_weight`, `label_column`, `margin`, `no_answer_reward`,
+            `reward_scale` and `similarity`, as in docs/settings.md. Any other is an option of the
+            game, such as the target game's `distribution`.
+    """
+    known = {name: settings.pop(name) for name in _SETTINGS if name in settings}
+    estimator = get_estimator(estimator) if isinstance(estimator, str) else estimator
+    referee = Referee(
+        estimator, game, reader=extract_answer, options=settings, for_group_mean=True, **known
+    )
+    return GameReward(referee, num_generations)
+
+
+def check_config(config: Any) -> list[str]:
+    """A sentence for each setting that would bias the gradient, so none if it is exact.
+
+    It takes a `GRPOConfig`, or a trainer, whose model is then checked for dropout too.
+    """
+    args = getattr(config, "args", config)
+    found = list(biases.breaches(args))
+    if args.beta:
+        found.append(("beta", "adds TRL's per-token KL term, which is not the KL's gradient"))
+    if (args.num_generations or 0) < 3:
+        found.append(("num_generations", "is under the 3 that a game's reward needs"))
+    modules = config.model.modules() if config is not args else ()
+    if any(isinstance(module, torch.nn.Dropout) and module.p for module in modules):
+        found.append(("disable_dropout", "samples one policy and scores another"))
+    return [f"{name}={getattr(args, name)} {effect}." for name, effect in found]
+
+
+class GameReward:
+    """Under `torch.distributed`, every process must call it, with consecutive parts of a batch.
+
+    Attributes:
+        metrics: Those of the latest batch.
+    """
+
+    def __init__(self, referee: Referee, num_generations: int | None) -> None:
+        self.referee, self.num_generations = referee, num_generations
+        self.__name__ = plugins.name_of(referee.objective.game).rpartition(".")[2]
+        self.metrics: dict[str, float] = {}
+        self._is_checked = False
+        self._sizes: set[int] = set()
+        if num_generations is not None:
+            self._prepare(num_generations)
+
+    def __call__(
+        self, prompts: Sequence[Any], completions: Sequence[Any], **columns: Any
+    ) -> list[float]:
+        referee, trainer = self.referee, _calling_trainer()
+        training = trainer is None or trainer.model.training
+        rows = _rows(prompts, completions, columns)
+        if not self._is_checked:
+            self._check(trainer)
+        if training:
+            referee.require_columns(rows[0])
+        finished = _finished(trainer, columns.get("completion_ids"))
+        traces = referee.reader.traces(list(map(_text, completions)), finished, rows)
+        referee.check(traces, rows)
+
+        parts = spreading.from_every_process(list(zip(rows, traces, strict=True)))
+        round = self._round([pair for part in parts for pair in part], trainer, training)
+        if round.size == 1:  # An evaluation of one sample has nothing to count.
+            return [0.0] * len(rows)
+        verdict = referee.judge(round)
+        rewards = verdict.rewards
+        if referee.game.has_own_rewards or (referee.similarity and referee.tables):
+            paid = referee.game.paid(round)
+            leads = by_pairs(referee.game.sibling_rewards(round))
+            rewards = rewards - paid + paid.mean(dim=1, keepdim=True) + leads
+
+        self.metrics = verdict.metrics
+        for name, value in self.metrics.items() if "log_metric" in columns else ():
+            columns["log_metric"](f"{self.__name__}/{name}", value)
+        if verdict.collapse:
+            warn(f"{verdict.collapse.partition('. ')[0]}.")
+        start = sum(map(len, parts[: spreading.rank()]))
+        return list(rewards.flatten()[start : start + len(rows)].tolist())
+
+    def _check(self, trainer: Any) -> None:
+        for fault in check_config(trainer) if trainer else ():
+            warn(f"{fault} So the gradient of game_reward is not exact.")
+        if self.referee.similarity:
+            self.referee.similarity.spread(trainer and trainer.args.device)
+        self._is_checked = True
+
+    def _round(self, batch: list[tuple[Row, Trace]], trainer: Any, training: bool) -> Round:
+        names = ("prompt", self.referee.label_column, *self.referee.columns)
+        runs = groupby(batch, lambda pair: repr([pair[0].get(name) for name in names]))
+        lengths = [len(list(run)) for _, run in runs]
+        size = self.num_generations or math.gcd(*lengths)
+        if trainer:
+            own = None if training else getattr(trainer, "num_generations_eval", None)
+            size = own or trainer.num_generations
+        if any(length % size for length in lengths):
+            raise InputError(
+                f"Each prompt must come {size} times in a row, but the batch has runs of "
+                f"{lengths!s:.60} equal prompts."
+            )
+        if training or size > 1:
+            self._prepare(size)
+        rows, traces = zip(*batch, strict=True)
+        if training:
+            self.referee.check_rows(rows[::size])
+        starts = range(0, len(batch), size)
+        return Round([self.referee.group(rows[n], traces[n : n + size]) for n in starts], training)
+
+    def _prepare(self, size: int) -> None:
+        if not 3 <= size <= MAX_SAMPLES:
+            raise InputError(
+                f"game_reward needs groups of 3 to {MAX_SAMPLES} completions, side by side in the "
+                f"batch; got {size}. Set num_generations."
+            )
+        if size not in self._sizes:
+            self.referee.prepare(size, warns=not self._sizes)
+            self._sizes.add(size)
+
+
+def _rows(prompts: Sequence[Any], completions: Sequence[Any], columns: Row) -> list[Row]:
+    if not 0 < len(prompts) == len(completions):
+        raise InputError(f"There are {len(prompts)} prompts for {len(completions)} completions.")
+    kept = {
+        name: values
+        for name, values in columns.items()
+        if hasattr(values, "__len__") and len(values) == len(prompts)
+        if name not in _OF_THE_TRAINER and not isinstance(values, str | dict)
+    }
+    cells = zip(prompts, *kept.values(), strict=True)
+    return [dict(zip(("prompt", *kept), row, strict=True)) for row in cells]
+
+
+def _text(completion: Any) -> str:
+    """Of a chat, the last message."""
+    content = completion if isinstance(completion, str) else completion[-1].get("content") or ""
+    return content if isinstance(content, str) else "".join(p.get("text", "") for p in content)
+
+
+def _calling_trainer() -> Any:
+    """TRL tells a reward function neither K nor its config, so they are read from the caller."""
+
+    def callers() -> Iterator[Any]:
+        frame = inspect.currentframe()
+        while frame := frame and frame.f_back:
+            yield frame.f_locals.get("self") if "self" in frame.f_code.co_varnames else None
+
+    needed = ("num_generations", "args", "model", "reward_funcs")
+    return next((own for own in callers() if all(hasattr(own, name) for name in needed)), None)
+
+
+def _finished(trainer: Any, completion_ids: Any) -> list[bool] | None:
+    """False where the length limit cut a completion off."""
+    if not (trainer and completion_ids):
+        return None
+    tokenizer = getattr(trainer.processing_class, "tokenizer", trainer.processing_class)
+    limit, ends = trainer.max_completion_length or math.inf, tokenizer.all_special_ids
+    return [len(ids) < limit or ids[-1] in ends for ids in completion_ids]
