@@ -75,6 +75,14 @@ def with_interval(metrics: dict[str, Any], name: str, prompts: int) -> str:
     return f"{metrics[name]:.3f} [{metrics[f'{name}_low']:.3f}, {metrics[f'{name}_high']:.3f}]"
 
 
+def change_rows(before: dict[str, Any], after: dict[str, Any], prompts: int) -> list[list[str]]:
+    return [
+        [label, *(with_interval(when, name, prompts) for when in (before, after))]
+        for name, label in labels(after).items()
+        if name in after
+    ]
+
+
 def set_up() -> None:
     """Call before Transformers is imported. Each variable yields to the user's own value."""
     os.environ.setdefault("HF_HUB_DISABLE_TELEMETRY", "1")

@@ -94,9 +94,5 @@ def _print_change(kind: str, prompts: int, before: dict[str, Any], after: dict[s
     interval = " [95% interval]" * (prompts > 1)
     terminal.print_table(
         [f"{prompts} {kind} prompt{'s' * (prompts > 1)}", f"Before{interval}", f"After{interval}"],
-        (
-            [label, *(terminal.with_interval(when, name, prompts) for when in (before, after))]
-            for name, label in terminal.labels(after).items()
-            if name in after
-        ),
+        terminal.change_rows(before, after, prompts),
     )

@@ -14,6 +14,7 @@ from alft.runs import assembly, precision, processes
 from alft.runs.config.arguments import trainer_defaults
 from alft.runs.config.settings import Settings
 from alft.runs.preflight import Preflight
+from alft.runs.records import card
 from alft.runs.records.folder import RunFolder
 from alft.runs.records.recording import Recorder
 from alft.runs.records.wandb_logger import WandbLogger
@@ -70,9 +71,13 @@ def _train(
         evaluated = processes.on_main(lambda: [row["step"] for row in folder.rows("eval.jsonl")])
         if parts.prompts.held_out is not None and step not in evaluated:
             trainer.sample_held_out()
+        summary = processes.on_main(lambda: _summary(trainer, folder, parts.prompts.record))
+        trainer.card_details = card.details(settings, summary, record["overrides"])
         trainer.save_whole_model(folder.path / "final")
         if processes.is_main():
-            folder.write_summary(_summary(trainer, folder, parts.prompts.record))
+            folder.write_summary(summary)
+    if trainer.args.push_to_hub:
+        trainer.push_to_hub()
 
 
 def _choose_folder(settings: Settings) -> RunFolder:

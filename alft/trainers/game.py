@@ -51,6 +51,7 @@ from alft.trainers.step.sampler import Sampler
 from alft.trainers.step.scorer import Batch, Scorer
 from alft.trainers.step.voting import Poll
 from alft.trainers.stopping import StopOnCollapse, StopOnSignal, require_finite
+from alft.trainers.storing import publishing
 from alft.trainers.storing.saving import CheckpointWriter, without_tokens
 from alft.trainers.storing.weights import own_shards, require_whole_model, whole_weights
 from alft.trainers.vllm.correction import GapWatch
@@ -72,12 +73,14 @@ class GameGRPOTrainer(GRPOTrainer):
         referee: Holds the game's rules and state.
         groups: The latest training step's groups, with their answers and advantages.
         held_out_groups: Those of the latest evaluation.
+        card_details: Markdown to add to the model's card.
         evaluates_loss: Set to False to spare evaluations the forward passes of `eval_loss`.
         journal_folder: If set, an evaluation keeps its finished prompts there until it ends. One
             that was interrupted goes on from them, if the weights and settings are the same.
     """
 
     args: GameGRPOConfig
+    card_details = ""
     evaluates_loss = True
     journal_folder: Path | None = None
     _presampled: list[tuple[int, list[int]]] | None = None
@@ -395,20 +398,36 @@ class GameGRPOTrainer(GRPOTrainer):
         return loss
 
     def save_model(self, output_dir: str | None = None, _internal_call: bool = False) -> None:
-        folder = output_dir or self.args.output_dir
+        folder = Path(output_dir or self.args.output_dir)
         with without_tokens(self.args), whole_weights(self):
-            super().save_model(folder, _internal_call=True)
+            super().save_model(str(folder), _internal_call=True)
         if self.args.should_save:
-            require_whole_model(Path(folder), self.accelerator.unwrap_model(self.model))
-        if self.args.push_to_hub and not _internal_call:  # This needs the token.
-            self.push_to_hub(commit_message="Model save", revision=self.args.hub_revision)
+            require_whole_model(folder, self.accelerator.unwrap_model(self.model))
+            publishing.save_sampling(self, folder)
+            publishing.save_card(self, folder)
+        if self.args.push_to_hub and not _internal_call:
+            self.push_to_hub("Model save")
 
     def save_whole_model(self, folder: Path) -> None:
-        """`save_model`, into a folder that appears only when it is complete."""
+        """`save_model`, into a folder that appears only when it is complete, with no upload."""
         with self._writer.draft_of(folder) as draft:
-            self.save_model(str(draft))
+            self.save_model(str(draft), _internal_call=True)
             if self.is_world_process_zero():
                 self.referee.save_own_parts(draft)
+
+    def push_to_hub(
+        self,
+        commit_message: str | None = "End of training",
+        blocking: bool = True,
+        token: str | None = None,
+        revision: str | None = None,
+        private: bool | None = None,
+        **_: Any,
+    ) -> Any:
+        """Upload the model, its tokenizer and its card, and nothing else of the run."""
+        return self._writer.hub.push(
+            commit_message, blocking, private, token=token, revision=revision
+        )
 
     def _get_grad_norm(self, *arguments: Any, **options: Any) -> Any:
         norm = super()._get_grad_norm(*arguments, **options)

@@ -15,6 +15,7 @@ from alft.referee.referee import Referee
 from alft.trainers.broadcasting import shared_outcome
 from alft.trainers.setup.adapters import whole_adapters
 from alft.trainers.storing import checkpoints
+from alft.trainers.storing.publishing import Uploader
 
 
 class Saved(Protocol):
@@ -30,6 +31,7 @@ class CheckpointWriter(TrainerCallback):
     def __init__(self, trainer: GRPOTrainer, referee: Referee, parts: Sequence[Saved]) -> None:
         self.trainer, self.referee, self.parts = trainer, referee, parts
         self.is_main = trainer.accelerator.is_main_process
+        self.hub = Uploader(trainer)
 
     def find(self, asked: str | Path | bool) -> Path:
         """The checkpoint to resume from. One process reads it, so that all act on one verdict."""
@@ -39,8 +41,7 @@ class CheckpointWriter(TrainerCallback):
         trainer, state, args = self.trainer, self.trainer.state, self.trainer.args
         checkpoint = run / f"checkpoint-{state.global_step}"
         with self.draft_of(checkpoint) as draft:
-            card = trainer.create_model_card if args.push_to_hub else lambda **_: None
-            staging = str(draft.parent)
+            card, staging = (lambda **_: None), str(draft.parent)
             with (
                 overridden(trainer, _get_output_dir=lambda trial: staging, create_model_card=card),
                 overridden(args, push_to_hub=False),
@@ -59,9 +60,10 @@ class CheckpointWriter(TrainerCallback):
         if self.is_main:
             steps = state.best_global_step, self.referee.guard.healthy_checkpoint
             protected = [run / f"checkpoint-{step}" for step in steps]
+            self.hub.wait()  # An older checkpoint may still be on its way up.
             checkpoints.rotate(run, args.save_total_limit, protected)
         if args.push_to_hub:
-            trainer._push_from_checkpoint(str(checkpoint))
+            self.hub.push_checkpoint(checkpoint)
 
     def load_state(self, checkpoint: Path) -> None:
         """All of a checkpoint that is not Transformers' own."""
@@ -89,6 +91,9 @@ class CheckpointWriter(TrainerCallback):
             for found in checkpoints.in_order(Path(args.output_dir)):
                 if checkpoints.step_of(found) > state.global_step:
                     notice(f"{found} is now {checkpoints.set_aside(found, 'earlier-run').name}.")
+
+    def on_train_end(self, *_: Any, **__: Any) -> None:
+        self.hub.wait()
 
     @contextmanager
     def draft_of(self, folder: Path) -> Iterator[Path]:
