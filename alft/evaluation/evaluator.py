@@ -14,8 +14,9 @@ from transformers import TrainerState
 from alft import calls
 from alft.answers import Group
 from alft.data.replies import Replies
-from alft.errors import InputError, notice
+from alft.errors import notice
 from alft.evaluation.journal import Journal, checksums
+from alft.evaluation.reward_functions import checked
 from alft.referee.referee import Referee
 from alft.sharing.drawing import Uniforms, seeded
 from alft.sharing.sampler import LocalSampler, Tokens
@@ -158,11 +159,8 @@ class Evaluator:
         }
         columns |= {"prompts": prompts, "completions": texts, "completion_ids": tokens}
         unlogged = dict.fromkeys(("log_extra", "log_metric"), lambda *_, **__: None)
-        (rewards,) = calls.awaited([function(**columns, **unlogged, trainer_state=TrainerState())])
+        called = checked(function)(**columns, **unlogged, trainer_state=TrainerState())
+        (rewards,) = calls.awaited([called])
         name = calls.name_of(function)
-        if len(rewards) != len(pairs):
-            raise InputError(
-                f"{name} returned {len(rewards)} rewards for {len(pairs)} completions."
-            )
         for (_, trace), reward in zip(pairs, rewards, strict=True):
-            trace.rewards |= {} if reward is None else {name: float(reward)}
+            trace.rewards |= {} if reward is None else {name: reward}

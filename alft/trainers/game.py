@@ -25,6 +25,7 @@ from alft.data.replies import Replies
 from alft.errors import InputError, notice, warn
 from alft.estimators.base import HasTable
 from alft.evaluation.evaluator import Evaluator
+from alft.evaluation.reward_functions import checked
 from alft.overriding import overridden
 from alft.referee.metrics import summarise
 from alft.referee.referee import Referee, Verdict
@@ -237,7 +238,12 @@ class GameGRPOTrainer(GRPOTrainer):
         self, inputs: list[Batch], prompts: list[Any], completions: list[Any], tokens: Tokens
     ) -> Tensor:
         """Every process's rewards, by function."""
-        rewards = super()._calculate_rewards(inputs, prompts, completions, tokens)
+        own = [f if isinstance(f, torch.nn.Module) else checked(f) for f in self.reward_funcs]
+        with overridden(self, reward_funcs=own):
+            rewards = super()._calculate_rewards(inputs, prompts, completions, tokens)
+        for name, function, column in zip(self.reward_func_names, own, rewards.T, strict=True):
+            if isinstance(function, torch.nn.Module):
+                require_finite(f"reward of {name}", float(column.sum()), self.state.global_step + 1)
         rows, texts = StepRows.of(inputs), None
         if (self.tools or self.environment_factories) and isinstance(completions[0], list):
             texts = [turns[-1].get("content") or "" for turns in completions]
@@ -247,8 +253,8 @@ class GameGRPOTrainer(GRPOTrainer):
         rows.round = Round(rows.groups, self.model.training)
         if not self.model.training:
             everyone = (trace for group in rows.groups for trace in group.traces)
-            for trace, own in zip(everyone, rewards[:, :-1].tolist(), strict=True):
-                named = zip(self.reward_func_names, own, strict=False)
+            for trace, paid in zip(everyone, rewards[:, :-1].tolist(), strict=True):
+                named = zip(self.reward_func_names, paid, strict=False)
                 trace.rewards = {name: value for name, value in named if not math.isnan(value)}
         # A None from a user's function counts as 0, and the game still rewards that trace.
         weighted = rewards * self.reward_weights.to(rewards.device)
