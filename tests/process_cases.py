@@ -11,6 +11,8 @@ from datasets import Dataset
 from peft import LoraConfig
 
 from alft import GameGRPOTrainer, Referee
+from alft.errors import InputError
+from alft.estimators import get_estimator
 from alft.referee.metrics import group_metrics
 from alft.rewards import game_reward
 from tests import families, stock, tiny
@@ -167,6 +169,13 @@ def plain_reward(folder):
     return seen
 
 
+def refused_table(folder):
+    try:
+        tiny.trainer(folder, parts={"estimator": get_estimator("quadratic")}, num_generations=2)
+    except InputError as error:
+        return str(error)
+
+
 def resume(folder, lora):
     results = []
     for checkpoint in (None, folder / "checkpoint-3"):
@@ -193,6 +202,7 @@ if __name__ == "__main__":
         "evaluation": evaluate(folder),
         "among": among_right(folder / "among"),
         "plain reward": plain_reward(folder / "plain"),
+        "refused table": refused_table(folder / "refused"),
         "voters": vote(folder / "voters"),
         "full": resume(folder / "full", False),
         "lora": resume(folder / "lora", True),

@@ -40,6 +40,10 @@ def test_a_plain_reward_counts_whole_groups(two):
     assert len(set(due[4:8])) > 1 and first["rewards"] + second["rewards"] == due
 
 
+def test_every_process_hears_that_a_table_is_refused(two):
+    assert all("K=2 with mode=unbiased" in results["refused table"] for results in two)
+
+
 def test_the_case_of_unequal_passes_has_them(two):
     first, second = (results["unequal passes"]["rows"] for results in two)
     assert first != second

@@ -14,7 +14,6 @@ from pathlib import Path
 from typing import Any
 
 import torch
-from accelerate.utils import broadcast_object_list
 from torch import Tensor
 from transformers import GenerationConfig, PreTrainedModel
 from trl import GRPOTrainer
@@ -33,6 +32,7 @@ from alft.referee.rounds import Round
 from alft.sharing.sampler import LocalSampler, Tokens
 from alft.sharing.stopping import StopRule
 from alft.sharing.thinning import thin
+from alft.trainers.broadcasting import shared_outcome
 from alft.trainers.config import GameGRPOConfig
 from alft.trainers.setup.adapters import require_trainable
 from alft.trainers.setup.checks import check_data, check_prompts
@@ -494,8 +494,12 @@ def _listed(value: Any) -> list[Any]:
 
 
 def _share_tables(referee: Referee, args: GameGRPOConfig, evaluates: bool) -> None:
-    """One process solves the tables for all."""
-    if args.process_index == 0 or not referee.tables:
+    """One process solves the tables for all, and all get its refusal."""
+
+    def solved() -> Any:
         referee.prepare(args.num_generations, args.num_generations_eval if evaluates else None)
+        return referee.tables and referee.tables.tables
+
+    tables = shared_outcome(solved, args.process_index == 0)
     if referee.tables:
-        (referee.tables.tables,) = broadcast_object_list([referee.tables.tables])
+        referee.tables.tables = tables
