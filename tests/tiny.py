@@ -131,7 +131,7 @@ def trainer(
         "disable_tqdm": True,
         "use_cpu": True,
     }
-    data = prompts if isinstance(prompts, Dataset) else Dataset.from_dict({"prompt": list(prompts)})
+    data = prompts if hasattr(prompts, "features") else Dataset.from_dict({"prompt": list(prompts)})
     built = kind(
         model=model(letters=letters) if network is None else network,
         args=GameGRPOConfig(str(folder), **defaults | settings),

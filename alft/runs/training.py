@@ -58,6 +58,7 @@ def _train(
     parts.args.eval_on_start = is_asked and checkpoint is None
     trainer = assembly.build_trainer(settings, parts)
     trainer.journal_folder = folder.path
+    checkpoint = checkpoint and trainer.find_checkpoint(checkpoint)
     record = processes.on_main(lambda: _prepare(folder, settings, record, trainer, checkpoint))
     with _recording(trainer, settings, folder, record["id"], is_new=checkpoint is None):
         trainer.train(checkpoint)

@@ -44,7 +44,7 @@ from alft.trainers.setup.networks import (
     true_reference,
 )
 from alft.trainers.setup.short_cuts import install_short_cuts
-from alft.trainers.step.epochs import EpochSampler
+from alft.trainers.step.epochs import EpochSampler, place_in_stream
 from alft.trainers.step.held_out import PresampledBatches
 from alft.trainers.step.loss import game_loss, micro_batches
 from alft.trainers.step.rows import StepRows
@@ -386,12 +386,16 @@ class GameGRPOTrainer(GRPOTrainer):
             notice(" ".join(filter(None, remarks)))
         checkpoint = None
         if resume_from_checkpoint:
-            checkpoint = str(self._writer.find(resume_from_checkpoint))
+            checkpoint = str(self.find_checkpoint(resume_from_checkpoint))
             self._writer.load_state(Path(checkpoint))
             for name in ("vllm_importance_sampling_mode", "vllm_importance_sampling_clip_max"):
                 setattr(self, name, getattr(self.args, name))  # The checkpoint may have its own.
         with self._signals.listening():
             return super().train(checkpoint, **options)
+
+    def find_checkpoint(self, asked: str | Path | bool) -> Path:
+        """The checkpoint that `train` would resume from, or why this trainer cannot."""
+        return self._writer.find(asked)
 
     def get_batch_samples(self, *arguments: Any, **options: Any) -> Any:
         if self.state.global_step >= self.state.max_steps:  # Resumed there, it would take one more.
@@ -451,6 +455,13 @@ class GameGRPOTrainer(GRPOTrainer):
 
     def _get_train_sampler(self, dataset: Any = None) -> EpochSampler:
         return EpochSampler(super()._get_train_sampler(dataset), lambda: int(self.state.epoch or 0))
+
+    def _init_training_state(self, *arguments: Any, **options: Any) -> tuple[int, int]:
+        passes, skipped = super()._init_training_state(*arguments, **options)
+        if skipped and not hasattr(self.train_dataset, "__len__"):
+            steps = self.state.global_step, self.args.gradient_accumulation_steps
+            return place_in_stream(self.get_train_dataloader(), *steps)
+        return passes, skipped
 
     def _send_telemetry(self) -> None:
         """Building a trainer makes no call to the Hub."""

@@ -4,6 +4,7 @@ import signal
 
 import pytest
 import torch
+from datasets import Dataset
 from peft import LoraConfig, PromptEncoderConfig
 from transformers import TrainerCallback
 
@@ -153,3 +154,27 @@ def test_a_save_is_judged_by_its_own_files_and_its_own_kind_of_adapter(tmp_path)
     )
     tiny.trainer(tmp_path, parts={"peft_config": adapter}).save_model()
     assert (tmp_path / "adapter_model.safetensors").exists()
+
+
+@pytest.mark.parametrize("accumulated", [1, 2])
+def test_a_stream_is_resumed_at_its_place_in_any_pass(tmp_path, accumulated):
+    def trained(folder, checkpoint=None):
+        stream = Dataset.from_dict({"prompt": PROMPTS}).to_iterable_dataset()
+        sizes = {"per_device_train_batch_size": 8 // accumulated, "max_steps": 8}
+        sizes |= {"gradient_accumulation_steps": accumulated, "save_steps": 1}
+        trainer = tiny.trainer(folder, prompts=stream, save_strategy="steps", **sizes)
+        trainer.train(checkpoint)
+        return tiny.weights(trainer.model)
+
+    whole = trained(tmp_path / "whole")
+    for step in (2, 3, 4, 7):
+        assert torch.equal(trained(tmp_path, tmp_path / "whole" / f"checkpoint-{step}"), whole)
+
+
+def test_a_resume_refuses_another_chat_template(tmp_path):
+    build(tmp_path, max_steps=1).train()
+    with pytest.raises(InputError, match="the chat_template_kwargs has changed"):
+        build(tmp_path, chat_template_kwargs={"enable_thinking": False}).train(True)
+    (other := build(tmp_path)).processing_class.chat_template = "{{ messages[0].content }}"
+    with pytest.raises(InputError, match="the chat template has changed"):
+        other.train(True)

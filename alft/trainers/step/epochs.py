@@ -1,6 +1,8 @@
 """The order of the training prompts."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
+from itertools import islice
+from typing import Any
 
 from trl.trainer.utils import RepeatSampler
 
@@ -21,3 +23,13 @@ class EpochSampler(RepeatSampler):
             # A generator keeps 32 bits of its seed. The odd factor keeps runs' epochs apart.
             self.generator.manual_seed((self.seed * 1_000_003 + self.current_epoch()) % 2**32)
         return iter(super().__iter__())
+
+
+def place_in_stream(batches: Iterable[Any], steps: int, accumulated: int) -> tuple[int, int]:
+    """The passes that so many steps have finished, and the batches that they took of the next.
+
+    Transformers takes a stream for endless, and would skip all the steps within its first pass.
+    """
+    length = sum(1 for _ in islice(batches, steps * accumulated + 1))
+    passes, steps = divmod(steps, max(1, -(-length // accumulated)))
+    return passes, steps * accumulated

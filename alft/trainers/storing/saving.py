@@ -9,13 +9,18 @@ from typing import Any, Protocol
 from transformers import TrainerCallback
 from trl import GRPOTrainer
 
+from alft import storage
 from alft.errors import InputError, TrainingFailed, notice
 from alft.overriding import overridden
 from alft.referee.referee import Referee
+from alft.referee.rounds import digest
 from alft.trainers.broadcasting import shared_outcome
 from alft.trainers.setup.adapters import whole_adapters
 from alft.trainers.storing import checkpoints
 from alft.trainers.storing.publishing import Uploader
+
+TEMPLATE = "template.json"
+FORMAT_VERSION = 1
 
 
 class Saved(Protocol):
@@ -52,6 +57,7 @@ class CheckpointWriter(TrainerCallback):
             if self.is_main:
                 state.save_to_json(str(draft / "trainer_state.json"))
                 self.referee.save(draft, state.global_step)
+                storage.write_json(draft / TEMPLATE, self._template(), FORMAT_VERSION)
             for part in self.parts:
                 part.save(draft)
             trainer.accelerator.wait_for_everyone()
@@ -125,7 +131,23 @@ class CheckpointWriter(TrainerCallback):
             if fault := checkpoints.damage(found):
                 raise InputError(f"Cannot resume from {found}: {fault}.")
         checkpoints.require_resumable(found)
+        if (path := found / TEMPLATE).exists():  # The first two releases did not write it.
+            saved = storage.read_json(path, FORMAT_VERSION)
+            if changed := [name for name, own in self._template().items() if saved[name] != own]:
+                raise InputError(
+                    f"Cannot resume from {found}: the {changed[0]} has changed, so the model would "
+                    "get other prompts. The checkpoint has the tokenizer that it was trained with."
+                )
         return found
+
+    def _template(self) -> dict[str, str]:
+        """Checksums of what turns a chat into text. Its rendering could hold today's date."""
+        trainer = self.trainer
+        parts = {
+            "chat template": trainer.chat_template or trainer._tokenizer.chat_template,
+            "chat_template_kwargs": repr(sorted(trainer.chat_template_kwargs.items())),
+        }
+        return {name: digest(part) for name, part in parts.items()}
 
 
 @contextmanager
