@@ -14,7 +14,7 @@ test: setup
 test-slow: setup
 	$(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist loadfile -m slow
 
-test-engines: .venv-engines/.installed
+test-engines: .venv-engines/.installed .venv-hosts/.installed
 	tests/engines/run.sh .venv-engines pytest tests/engines --numprocesses 2 --dist loadgroup
 
 root:
@@ -23,6 +23,11 @@ root:
 .venv-engines/.installed: pyproject.toml tests/engines/constraints.txt tests/engines/install.sh | root
 	@echo "Installing CPU builds of the engines into .venv-engines. This takes a few minutes."
 	@PYTHON=$(PYTHON) tests/engines/install.sh .venv-engines
+	@touch $@
+
+.venv-hosts/.installed: packages/rewards/pyproject.toml tests/engines/install_hosts.sh $(shell find alft -name '*.py')
+	@echo "Installing TRL 0.24 and verl into .venv-hosts."
+	@PYTHON=$(PYTHON) tests/engines/install_hosts.sh .venv-hosts
 	@touch $@
 
 lint: setup
