@@ -24,6 +24,7 @@ from alft.referee.built_in_terms import TERMS
 from alft.referee.checking import Checker
 from alft.referee.collapse import CollapseGuard
 from alft.referee.metrics import summarise
+from alft.referee.mistakes import likely_mistakes
 from alft.referee.parts import Game, Part, Term
 from alft.referee.rounds import Round
 from alft.referee.running_average import RunningAverage
@@ -141,8 +142,8 @@ class Referee:
             prepare_tables(self.tables, self.rules.mode, group_size, others, warns)
             if warns:
                 self.game.check_table(group_size)
-        if warns and self.rules.game == "diversity" and not self.rules.needs_labels:
-            self._warn_if_wrong_can_win(group_size)
+        for mistake in likely_mistakes(self, group_size) if warns else ():
+            warn(mistake)
 
     def describe(self) -> str:
         """The objective, in a sentence."""
@@ -319,16 +320,6 @@ class Referee:
         if self.rules.among == "right":  # Otherwise a label-free game would count by the labels.
             for trace in traces:
                 trace.key = group.accepted_keys.get(trace.key or "", trace.key)
-
-    def _warn_if_wrong_can_win(self, group_size: int) -> None:
-        least, most = self.rules.bounds(group_size)
-        weight = self.terms["gold"][0] if "gold" in self.terms else 0
-        if (weight or self.checker) and weight <= most - least:
-            warn(
-                f"A rare wrong answer can outrank a right one: rarity is worth up to "
-                f"{most - least:.3g}, and being right {weight:g}. Set game.among=right for many "
-                "right answers, or game.among=wrong to explore until one is found."
-            )
 
     def _build_game(self, kind: type[Game]) -> Game:
         title, options = f"game={plugins.name_of(self.objective.game)}", self.objective.game_options

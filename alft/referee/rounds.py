@@ -88,4 +88,4 @@ class Round:
 
 def digest(value: object) -> str:
     """A short name for a prompt or an answer, by which saved state knows it."""
-    return sha256(json.dumps(value, sort_keys=True).encode()).hexdigest()[:16]
+    return sha256(json.dumps(value, sort_keys=True, default=str).encode()).hexdigest()[:16]

@@ -1,5 +1,6 @@
 """Diversity among right answers, or among wrong ones, and what counts as right."""
 
+from contextlib import nullcontext
 from itertools import product
 
 import pytest
@@ -132,3 +133,21 @@ def test_labels_that_rarity_can_outweigh_draw_a_warning():
             Referee(game="diversity", **settings).prepare(16)
     for settings in ({}, {"gold_weight": 9}, {"gold_weight": 1, "among": "right"}):
         Referee(game="diversity", **settings).prepare(16)
+
+
+@pytest.mark.filterwarnings("error::alft.errors.AlftWarning")
+@pytest.mark.parametrize(
+    ("settings", "message"),
+    [
+        ({"no_answer_reward": 0}, "no_answer_reward=0 is more than an answer may get"),
+        ({"no_answer_reward": 0.5, "estimator": get_estimator("gold")}, "may learn to give none"),
+        ({"no_answer_reward": 1, "game": "target"}, "may learn to give none"),
+        ({"commonness_weight": 1, "game": "diversity"}, "commonness penalty keeps"),
+        ({"commonness_weight": 1, "estimator": get_estimator("gold")}, "commonness penalty keeps"),
+        ({"no_answer_reward": -9, "commonness_weight": 1}, None),
+        ({"no_answer_reward": 0, "estimator": get_estimator("majority")}, None),
+    ],
+)
+def test_rewards_for_what_nobody_wants_draw_a_warning(settings, message):
+    with pytest.raises(AlftWarning, match=message) if message else nullcontext():
+        Referee(**settings).prepare(16)

@@ -77,3 +77,23 @@ def test_a_group_that_nobody_voted_on_is_refused():
     referee = Referee(voters="reference")
     with pytest.raises(InputError, match="votes of K=2 voters"):
         referee.judge([referee.group({"prompt": "p"}, ["1", "2"])])
+
+
+def test_commonness_holds_nothing_of_a_prompts_own_against_it(tmp_path):
+    def referee():
+        return Referee(
+            reader=EXACT, terms={"commonness": {"weight": 1, "decay": 0.5}}, reward_scale=0
+        )
+
+    def paid(own, **texts):
+        groups = [own.group({"prompt": name[0]}, list(text)) for name, text in texts.items()]
+        return own.judge(groups).rewards.tolist()
+
+    first, second = referee(), referee()
+    assert paid(first, p="aa") == paid(first, p="aa") == [[0, 0]]
+    assert paid(first, p1="aa", p2="ab") == [[0, 0], [0, 0]]
+    paid(first, q="ac")
+    first.save(tmp_path)
+    second.load(tmp_path)
+    due = [pytest.approx([math.log(2 / 1.5), math.log(2)])]  # Half of q's two traces remain.
+    assert paid(first, p="ab") == due and paid(second, p="ab") == due
