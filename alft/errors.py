@@ -35,6 +35,15 @@ def notice(message: str) -> None:
     logging.getLogger("alft").warning(message)
 
 
+def reason(error: Exception) -> str:
+    """A parser's complaint, on one line."""
+    return (
+        "it is nested too deeply"
+        if isinstance(error, RecursionError)
+        else " ".join(str(error).split())
+    )
+
+
 def suggest(word: object, choices: Iterable[str]) -> str:
     """The sentence that follows "unknown X": the nearest choice, or a short list of them."""
     names = sorted(choices)

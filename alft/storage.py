@@ -8,7 +8,7 @@ from typing import Any
 
 from platformdirs import user_cache_path
 
-from alft.errors import InputError
+from alft.errors import InputError, reason
 
 
 class NewerFormat(InputError):
@@ -43,8 +43,8 @@ def read_json(path: Path, version: int) -> dict[str, Any]:
     """Read what `write_json` wrote, in any format up to `version`."""
     try:
         content = json.loads(path.read_text(encoding="utf-8"))
-    except ValueError as error:
-        raise InputError(f"{path} is damaged: {error}.") from error
+    except (ValueError, RecursionError) as error:
+        raise InputError(f"{path} is damaged: {reason(error)}.") from error
     require_version(path, content, version)
     return dict(content)
 

@@ -122,7 +122,7 @@ def _starter(root: Path, options: argparse.Namespace, at_once: int) -> Callable[
         command = launchers.Command(
             _arguments(job, options), options.launch_config, _log(root, job), threads
         )
-        return launchers.Submitted(executor.submit(command)) if executor else command.start()
+        return launchers.Submitted(executor, command) if executor else command.start()
 
     return start
 

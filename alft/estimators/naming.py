@@ -15,7 +15,7 @@ def parse_estimator(text: str) -> Estimator:
         key, equals, value = setting.partition("=")
         try:
             options[key] = _number(yaml.safe_load(value))
-        except (yaml.YAMLError, ValueError):
+        except (yaml.YAMLError, ValueError, RecursionError):
             equals = ""
         if not equals:
             raise InputError(f"Cannot read the estimator {text!r}. Write {SYNTAX}.")

@@ -14,7 +14,7 @@ from typing import Any
 import psutil
 import yaml
 
-from alft.errors import InputError
+from alft.errors import InputError, TrainingFailed, reason
 
 # After a signal, torch's launcher would kill its processes in 30 s, which may be less than a step.
 _TIME_TO_SAVE = {"TORCH_ELASTIC_SHUTDOWN_TIMEOUT": "1800"}
@@ -28,9 +28,16 @@ def processes_in(launch_config: Path | None) -> int:
 
     try:
         return max(1, int(load_config_from_file(str(launch_config)).num_processes))
-    except (OSError, ValueError, TypeError, AttributeError, yaml.YAMLError) as error:
-        reason = error if launch_config.exists() else "there is no such file"
-        raise InputError(f"Accelerate cannot read {launch_config}: {reason}") from error
+    except (
+        OSError,
+        ValueError,
+        TypeError,
+        AttributeError,
+        RecursionError,
+        yaml.YAMLError,
+    ) as error:
+        cause = reason(error) if launch_config.exists() else "there is no such file"
+        raise InputError(f"Accelerate cannot read {launch_config}: {cause}") from error
 
 
 @dataclass
@@ -104,8 +111,16 @@ class Running(subprocess.Popen[bytes]):
 class Submitted:
     """A cluster's job, with the two methods of `subprocess.Popen` that a sweep needs."""
 
-    def __init__(self, job: Any) -> None:
-        self.job = job
+    def __init__(self, executor: Any, command: Command) -> None:
+        from submitit.core.utils import FailedJobError, FailedSubmissionError
+
+        try:
+            self.job = executor.submit(command)
+        except (FailedJobError, FailedSubmissionError) as error:
+            raise TrainingFailed(
+                f"The cluster refused the job: {reason(error).rstrip('.')}. Check each "
+                "--cluster-option. The same command takes the sweep up again."
+            ) from error
 
     def poll(self) -> int | None:
         from submitit.core.utils import UncompletedJobError

@@ -1,6 +1,7 @@
 """Compose Hydra's config groups and a command's overrides into checked settings."""
 
 import json
+import re
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -14,7 +15,7 @@ from pydantic import BaseModel, ValidationError
 
 from alft import plugins
 from alft.compat.runs import former_values, with_todays_keys
-from alft.errors import InputError, suggest
+from alft.errors import InputError, reason, suggest
 from alft.objective import term_settings
 from alft.runs.config.overrides import ALIASES, key_of, value_of
 from alft.runs.config.settings import GameSettings, Settings, default_tree
@@ -61,7 +62,7 @@ def changed(stored: dict[str, Any], overrides: Sequence[str], config_dir: Path |
         stored = stored | {
             "answers": stored["answers"] | {"kind": None if kind == "math" else kind}
         }
-    return validate(_apply(stored | {group: fresh[group] for group in choices}, changes))
+    return validate(_apply(_as_text(stored) | {group: fresh[group] for group in choices}, changes))
 
 
 def group_options(group: str, config_dir: Path | None) -> set[str]:
@@ -129,8 +130,14 @@ def _compose_groups(
     try:
         with hydra.initialize_config_dir(str(CONFIGS), version_base="1.3"):
             tree = _plain(hydra.compose("config", overrides, return_hydra_config=True))
-    except (HydraException, OmegaConfBaseException, yaml.YAMLError, ValueError) as error:
-        raise InputError(f"The configs do not compose: {error}") from error
+    except (
+        HydraException,
+        OmegaConfBaseException,
+        yaml.YAMLError,
+        ValueError,
+        RecursionError,
+    ) as error:
+        raise InputError(f"The configs do not compose: {reason(error)}") from error
     if "experiment" in tree:
         raise InputError("An experiment's file must begin with the line `# @package _global_`.")
     for group in GROUPS:
@@ -201,8 +208,17 @@ def _apply(tree: dict[str, Any], changes: Sequence[str]) -> dict[str, Any]:
                 section, _, name = key.rpartition(".")
                 del OmegaConf.select(config, section, default={})[name]
         return with_target_inline(_plain(config, resolve=True))
-    except (OmegaConfBaseException, KeyError) as error:
-        raise InputError(f"The overrides do not apply: {' '.join(str(error).split())}") from error
+    except (OmegaConfBaseException, KeyError, RecursionError) as error:
+        raise InputError(f"The overrides do not apply: {reason(error)}") from error
+
+
+def _as_text(stored: Any) -> Any:
+    """A stored run may be a stranger's, and ${oc.env:…} in it would read this user's secrets."""
+    if isinstance(stored, dict):
+        return {key: _as_text(value) for key, value in stored.items()}
+    if isinstance(stored, list):
+        return list(map(_as_text, stored))
+    return re.sub(r"(\\*)\$\{", r"\1\1\\${", stored) if isinstance(stored, str) else stored
 
 
 def _as_source(key: str, value: Any) -> Any:

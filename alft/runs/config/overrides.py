@@ -80,9 +80,9 @@ def parse(override: str) -> Override:
         raise InputError(f"Cannot read {override!r}. Write estimator=NAME estimator.OPTION=VALUE.")
     try:
         return OverridesParser.create().parse_override(override)
-    except HydraException as error:
+    except (HydraException, RecursionError) as error:
         raise InputError(
-            f"Cannot read {override!r}: {str(error).splitlines()[0]}. Quote a value that holds "
+            f"Cannot read {override!r:.200}: {str(error).splitlines()[0]}. Quote a value that holds "
             f"special characters, as in \"{key_of(override)}='…'\"."
         ) from error
 

@@ -14,7 +14,7 @@ from filelock import FileLock, Timeout
 
 from alft import storage
 from alft.compat import runs as compat
-from alft.errors import InputError, TrainingFailed, warn
+from alft.errors import InputError, TrainingFailed, reason, warn
 from alft.runs.config.compose import validate
 from alft.runs.config.settings import Settings, defining
 
@@ -147,8 +147,8 @@ class RunFolder:
         path = self.path / "config.yaml"
         try:
             content = yaml.safe_load(path.read_bytes())
-        except yaml.YAMLError as error:
-            raise InputError(f"{path} is damaged: {' '.join(str(error).split())}.") from error
+        except (yaml.YAMLError, RecursionError) as error:
+            raise InputError(f"{path} is damaged: {reason(error)}.") from error
         storage.require_version(path, content, FORMAT_VERSION)
         del content["format_version"]
         record = content.pop("record", {})
@@ -191,8 +191,8 @@ class RunFolder:
         for number, line in enumerate(lines, 1):
             try:
                 rows.append(json.loads(line))
-            except ValueError as error:
-                raise InputError(f"{path}, line {number} is damaged: {error}.") from error
+            except (ValueError, RecursionError) as error:
+                raise InputError(f"{path}, line {number} is damaged: {reason(error)}.") from error
         return rows
 
     def rewind(self, step: int | None) -> None:
