@@ -23,6 +23,11 @@ class AttentionLayer:
     sinks: Tensor | None = None
     """For each head, the score of a key that has no value."""
 
+    @property
+    def is_fused(self) -> bool:
+        """Whether PyTorch's attention kernels can compute it."""
+        return self.cap is None and self.sinks is None
+
     def sees(self, distances: Tensor) -> Tensor:
         """Whether a query attends to a key that lies so many places before it."""
         return (distances >= 0) & (distances < (self.window or torch.inf))
@@ -39,7 +44,7 @@ class AttentionLayer:
 
     def attend(self, query: Tensor, key: Tensor, value: Tensor, bias: Tensor | None) -> Tensor:
         """[rows, heads, steps, width], with a bias of 0 or −∞. With none, it is causal."""
-        is_fused = self.cap is None and self.sinks is None
+        is_fused = self.is_fused
         if bias is None and not (is_fused and query.size(2) <= (self.window or torch.inf)):
             steps = torch.arange(query.size(2), device=query.device)
             bias = as_bias(self.sees(steps[:, None] - steps), value)
@@ -58,6 +63,11 @@ class AttentionLayer:
 class Layout(Protocol):
     def attend(self, layer: AttentionLayer, query: Tensor, key: Tensor, value: Tensor) -> Tensor:
         """Attention for one layer. Arguments and result are [tokens, heads, width]."""
+
+
+def is_gpu(device: torch.device) -> bool:
+    """A CPU is held back by arithmetic, and a GPU by the number and the kind of its kernels."""
+    return device.type != "cpu"
 
 
 def as_bias(visible: Tensor, like: Tensor) -> Tensor:

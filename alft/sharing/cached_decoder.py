@@ -26,7 +26,7 @@ class CachedDecoder:
 
     def advance(self, tokens: Tensor) -> Tensor:
         tokens = torch.cat([self.unread, tokens[:, None]], dim=1)
-        self.mask = pad(self.mask, (0, 1), value=1)
+        self.unread, self.mask = tokens[:, :0], pad(self.mask, (0, 1), value=1)
         positions = (self.mask.cumsum(dim=1) - 1).clamp(min=0)[:, -tokens.size(1) :]
         inputs = {"attention_mask": self.mask, "position_ids": positions, "cache": self.cache}
         return self.model(input_ids=tokens, **inputs, use_cache=True, logits_to_keep=1).logits[:, 0]
@@ -36,6 +36,5 @@ class CachedDecoder:
         if rows and list(parents) != list(range(len(self.mask))):
             index = self.mask.new_tensor(parents)
             self.cache.reorder_cache(index)
-            self.mask = self.mask[index]
-        self.unread = self.mask[:, :0]
+            self.unread, self.mask = self.unread[index], self.mask[index]
         return rows

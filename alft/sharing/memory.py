@@ -9,7 +9,7 @@ import psutil
 import torch
 
 from alft.sharing.families import is_hybrid
-from alft.sharing.sampling import stem_of
+from alft.sharing.sampling import copies_prompts, stem_of
 
 MOST_ON_A_CPU = 512
 """A CPU's matrix products gain nothing from more rows."""
@@ -43,6 +43,13 @@ def sampling_memory(device: torch.device, reserved: int = 0, processes: int = 1)
 
 def batch_within(memory: int, model: Any, prompts: Sequence[Sequence[int]], tokens: int) -> int:
     """The most traces of these prompts that fit in `memory` bytes, if all grow to `tokens`."""
+    fitting = int(memory / trace_bytes(model, prompts, tokens))
+    most = min(fitting, MOST_ON_A_CPU) if model.device.type == "cpu" else fitting
+    return min(len(prompts), max(1, most - most % 8 if most > 8 else most))
+
+
+def trace_bytes(model: Any, prompts: Sequence[Sequence[int]], tokens: int) -> float:
+    """What a trace of one of these prompts takes to decode, if it grows to `tokens`."""
     config = model.config.get_text_config()
     heads = getattr(config, "num_attention_heads", 1)
     width = getattr(config, "head_dim", None) or config.hidden_size // heads
@@ -51,10 +58,9 @@ def batch_within(memory: int, model: Any, prompts: Sequence[Sequence[int]], toke
     dtype = torch.get_autocast_dtype(device) if torch.is_autocast_enabled(device) else model.dtype
 
     prefix: float = max(map(len, prompts))
-    if not is_hybrid(model):  # Traces share their prompt, but the slowest keep it for longer.
+    if not (is_hybrid(model) or copies_prompts(model, prompts, tokens)):
+        # Traces share their prompt, but the slowest keep it for longer.
         traces_per_prompt = len(prompts) / len(set(map(tuple, prompts)))
         prefix = (prefix - len(stem_of(prompts))) * min(1, 2 / traces_per_prompt)
     logits = config.vocab_size * (4 if device == "cpu" else 20)  # A GPU draws from all at once.
-    fitting = int(memory / (cached * width * dtype.itemsize * (prefix + tokens) + logits))
-    most = min(fitting, MOST_ON_A_CPU) if device == "cpu" else fitting
-    return min(len(prompts), max(1, most - most % 8 if most > 8 else most))
+    return cached * width * dtype.itemsize * (prefix + tokens) + logits

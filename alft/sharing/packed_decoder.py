@@ -4,20 +4,29 @@ A branch's keys are in three caches: the *stem*, which is the beginning that all
 common, such as worked examples; the rest of its prompt's prefix; and its own tokens. Branches that
 were admitted together form a *cohort*. They are equally long, so their cache has no padding. All
 cohorts go through the model's matrices as one batch, and only attention takes them in turn.
+
+With `copies`, the first two are copied into each branch's own cache. That takes more memory and
+far fewer operations.
 """
 
 from collections.abc import Callable, Sequence
+from contextlib import nullcontext
 from typing import Any
 
 import torch
 from torch import Tensor
+from torch.nn.attention import SDPBackend, sdpa_kernel
+from torch.nn.functional import scaled_dot_product_attention
 
-from alft.sharing.attention import AttentionLayer, packed_inputs
+from alft.sharing.attention import AttentionLayer, as_bias, packed_inputs
 from alft.sharing.cache import Cache
 from alft.sharing.prefill import prefill
 from alft.sharing.repeats import distinct, seats
 
 Product = Callable[[Tensor, Tensor], Tensor]
+
+# cuDNN's kernel is left out, since it is planned anew for each length of the cache.
+_FOR_ANY_LENGTH = [SDPBackend.FLASH_ATTENTION, SDPBackend.EFFICIENT_ATTENTION, SDPBackend.MATH]
 
 
 class PackedDecoder:
@@ -26,8 +35,8 @@ class PackedDecoder:
     refills = True
     """Whether it can admit prompts while others are being decoded."""
 
-    def __init__(self, model: Any, stem: tuple[int, ...], max_tokens: int) -> None:
-        self.model, self.max_tokens = model, max_tokens
+    def __init__(self, model: Any, stem: tuple[int, ...], max_tokens: int, copies: bool) -> None:
+        self.model, self.max_tokens, self.copies = model, max_tokens, copies
         self.stem = prefill(model, [stem])
         self.cohorts: list[_Cohort] = []
 
@@ -40,13 +49,16 @@ class PackedDecoder:
         lengths = torch.tensor([len(rest) for rest in rests], device=self.model.device)
         caches = prefill(self.model, rests, self.stem), Cache(len(prompts), traces, self.max_tokens)
         self.cohorts.append(_Cohort(self.stem, *caches, owners, lengths))
+        if self.copies:
+            self.cohorts[-1].copy_prompts()
 
     def advance(self, tokens: Tensor) -> Tensor:
         """Feed each row a token, and give the logits of the next."""
         for cohort in self.cohorts:
             cohort.own.grow()
             cohort.masks.clear()
-        return self.model(**packed_inputs(tokens, self.positions, self)).logits[0]
+        with sdpa_kernel(_FOR_ANY_LENGTH) if self.copies else nullcontext():
+            return self.model(**packed_inputs(tokens, self.positions, self)).logits[0]
 
     @property
     def positions(self) -> Tensor:
@@ -85,15 +97,33 @@ class _Cohort:
         self, stem: Cache, prefixes: Cache, own: Cache, owners: list[int], lengths: Tensor
     ) -> None:
         self.stem, self.prefixes, self.own = stem, prefixes, own
-        self.masks: dict[int | None, Tensor] = {}
+        self.width, self.start = prefixes.length, stem.length + prefixes.length
+        self.masks: dict[tuple[int | None, bool], Tensor] = {}
+        self.has_copies = False
         self._seat(owners, lengths[owners])
 
     @property
     def positions(self) -> Tensor:
-        return self.lengths + (self.stem.length + self.own.length - 1)
+        return self.lengths + (self.length - self.width - 1)
+
+    @property
+    def length(self) -> int:
+        """A branch's keys, with the padding of its prefix."""
+        return self.stem.length + self.prefixes.length + self.own.length
+
+    def copy_prompts(self) -> None:
+        """Begin each branch's own cache, which is still empty, with its stem and its prefix."""
+        self.own.length, self.own.most_length = self.start, self.start + self.own.most_length
+        sources = (self.stem, torch.zeros_like(self.owner)), (self.prefixes, self.owner)
+        for layer in self.stem.layers | self.prefixes.layers:
+            parts = (
+                [t[rows] for t in cache.read(layer)] for cache, rows in sources if cache.length
+            )
+            self.own.write(layer, 0, *(torch.cat(part, 2) for part in zip(*parts, strict=True)))
+        self.stem, self.prefixes, self.has_copies = Cache(0, 0, 0), Cache(0, 0, 0), True
 
     def keep(self, parents: list[int]) -> list[int]:
-        if parents == list(range(self.own.rows)):
+        if sorted(parents) == list(range(self.own.rows)):
             return parents
         rows = self.own.keep(parents)
         in_order = [parent for _, parent in sorted(zip(rows, parents, strict=True))]
@@ -105,6 +135,17 @@ class _Cohort:
 
     def attend(self, layer: AttentionLayer, query: Tensor, key: Tensor, value: Tensor) -> Tensor:
         self.own.append(layer.number, key, value)
+        # [branches, key heads, queries for each, width]
+        query = query.to(value.dtype).unflatten(1, (key.size(1), -1))
+        is_one_kernel = self.has_copies and layer.is_fused
+        if (kind := (layer.window, is_one_kernel)) not in self.masks:
+            hidden = self._hidden(layer)
+            self.masks[kind] = as_bias(~hidden, value) if is_one_kernel else hidden
+        if is_one_kernel:
+            keys, values = self.own.read(layer.number)
+            return scaled_dot_product_attention(
+                query, keys, values, self.masks[kind], scale=layer.scale
+            ).flatten(1, 2)
         levels: list[tuple[Product, list[Tensor]]] = [
             (product, cache.read(layer.number))
             for product, cache in (
@@ -117,11 +158,10 @@ class _Cohort:
         # Rounded like the values and multiplied in float32, as fused attention does it. Qwen's
         # scores run into the thousands, where bfloat16 would round away whole nats.
         wide = torch.promote_types(value.dtype, torch.float32)
-        # [branches, key heads, queries for each, width]
-        query = (query.to(value.dtype).to(wide) * layer.scale).unflatten(1, (key.size(1), -1))
+        query = query.to(wide) * layer.scale
         with torch.autocast(query.device.type, enabled=False):
             scores = [times(query, keys.to(wide).mT) for times, (keys, _) in levels]
-        weights = layer.weights(torch.cat(scores, -1), self._hidden(layer), (key.size(1), -1, 1))
+        weights = layer.weights(torch.cat(scores, -1), self.masks[kind], (key.size(1), -1, 1))
         parts = weights.to(value.dtype).split([part.size(-1) for part in scores], dim=-1)
         *others, total = (
             times(part, values) for part, (times, (_, values)) in zip(parts, levels, strict=True)
@@ -136,14 +176,12 @@ class _Cohort:
 
     def _hidden(self, layer: AttentionLayer) -> Tensor:
         """[branches, 1, 1, keys]: the padding, and whatever lies outside the layer's window."""
-        if layer.window not in self.masks:
-            before = self.stem.length + self.prefixes.length
-            places = torch.arange(before + self.own.length, device=self.lengths.device)
-            padding = (self.prefixes.length - self.lengths)[:, None]
-            is_padding = (places >= before - padding) & (places < before)
-            distances = len(places) - 1 - places - (places < before) * padding
-            self.masks[layer.window] = (is_padding | ~layer.sees(distances))[:, None, None]
-        return self.masks[layer.window]
+        places = torch.arange(self.length, device=self.lengths.device)
+        padding, is_prompt = (self.width - self.lengths)[:, None], places < self.start
+        hidden = (places >= self.start - padding) & is_prompt
+        if layer.window:
+            hidden |= ~layer.sees(self.length - 1 - places - is_prompt * padding)
+        return hidden[:, None, None]
 
     def _times_shared(self, rows: Tensor, shared: Tensor) -> Tensor:
         """rows[r] @ shared[owner[r]], without a copy of `shared` for each branch."""

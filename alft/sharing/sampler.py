@@ -14,7 +14,7 @@ from alft.errors import notice
 from alft.overriding import overridden
 from alft.sharing.adapters import FEWEST_TOKENS, folded_adapters
 from alft.sharing.casts import cast_once
-from alft.sharing.drawing import Uniforms
+from alft.sharing.drawing import Uniforms, require_finite_logits
 from alft.sharing.memory import batch_within, sampling_memory
 from alft.sharing.sampling import Sample, stream
 from alft.sharing.stopping import StopRule
@@ -72,7 +72,7 @@ class LocalSampler:
     ) -> Iterator[tuple[int, Sample]]:
         """Each prompt's number and its trace, as that ends. With no `uniforms`, it is greedy."""
         limit, temperature = self.config.max_new_tokens, self.config.temperature
-        with self.decoding(), ExitStack() as stack:
+        with self.decoding(checks_logits=not self.shares_prompts), ExitStack() as stack:
             stack.callback(self.network.train, self.network.training)
             self.network.eval()  # Keeps activation checkpointing out of passes with no backward.
             if not self.shares_prompts:
@@ -84,11 +84,13 @@ class LocalSampler:
             yield from stream(self.network, prompts, uniforms, *rules, progress)
 
     @contextmanager
-    def decoding(self) -> Iterator[None]:
+    def decoding(self, checks_logits: bool = False) -> Iterator[None]:
         with ExitStack() as stack:
             # Transformers fills every setting that a config leaves open from the model's own, such
             # as its min_p or suppress_tokens.
             stack.enter_context(overridden(self.network, generation_config=GenerationConfig()))
+            if checks_logits:
+                stack.enter_context(self.network.register_forward_hook(require_finite_logits))
             if self.autocast:
                 stack.enter_context(torch.autocast(self.network.device.type, self.autocast))
                 if self.casts_once and self.config.max_new_tokens > 1:

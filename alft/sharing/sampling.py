@@ -2,25 +2,35 @@
 
 Traces that are equal so far share a *branch*, which goes through the model once. Each of them
 still draws its own next token.
+
+A GPU stands idle whenever the host reads its tokens to see which traces have ended. So there the
+tokens come in *bursts*, and what a trace draws after its end is thrown away.
 """
 
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
+from itertools import islice
 from typing import Any
 
 import torch
 
+from alft.sharing.attention import is_gpu
 from alft.sharing.cached_decoder import CachedDecoder
 from alft.sharing.drawing import Uniforms, draw, own_uniforms
 from alft.sharing.families import is_hybrid
 from alft.sharing.packed_decoder import PackedDecoder
 from alft.sharing.repeats import distinct
 
+Branch = tuple[int, ...]
+"""The row that it comes from, its last token, and anything else that sets it apart."""
+
 REFILL_AT = 2 / 3
 """Waiting traces start when the batch has shrunk to this share. Each start is one more cohort."""
 SHORTEST_STEM = 16
 """A common beginning of fewer tokens is not worth a pass and a cache of its own."""
+LONGEST_BURST = 16
+"""No burst is longer than the longest trace so far either, so short answers waste little."""
 
 
 @dataclass
@@ -58,16 +68,21 @@ def stream(
 ) -> Iterator[tuple[int, Sample]]:
     """Each prompt's number and its trace, as that ends. At most `batch` are decoded at once.
 
-    A trace whose `uniforms` are None is greedy. After each token, `progress` is told how many
+    A trace whose `uniforms` are None is greedy. After each burst, `progress` is told how many
     traces' worth of work that was, as if every trace ran to `max_tokens`.
     """
     batch = batch or len(prompts)
     decoder = (
         CachedDecoder(model)
         if is_hybrid(model)
-        else PackedDecoder(model, stem_of(prompts), max_tokens)
+        else PackedDecoder(
+            model, stem_of(prompts), max_tokens, copies_prompts(model, prompts, max_tokens)
+        )
     )
     refill_at = REFILL_AT * batch if decoder.refills else 0
+    # Traces that take turns at one stream of numbers may not draw ahead.
+    takes_turns = len(set(filter(None, uniforms))) < sum(map(bool, uniforms))
+    longest_burst = LONGEST_BURST if is_gpu(model.device) and not takes_turns else 1
     running: dict[int, Sample] = {}
     rows: list[int] = []  # The branch of each running trace.
     inputs: list[int] = []  # The token that each branch is fed next.
@@ -81,29 +96,53 @@ def stream(
             rows += [len(inputs) + place for place in places]
             inputs += [prompt[-1] for prompt in branches]
 
-        logits = decoder.advance(torch.tensor(inputs, device=model.device))
-        numbers = [None if (own := uniforms[n]) is None else next(own) for n in running]
-        drawn = draw(logits, rows, numbers, temperature)
-        onward = []  # A branch is known by the one that it comes from and by its last token.
-        work = len(running)
-        for number, row, (token, log_prob, entropy) in zip(list(running), rows, drawn, strict=True):
+        longest = len(next(iter(running.values())).tokens)  # It began first.
+        burst = min(longest_burst, max(1, longest), max_tokens - longest)
+        if burst > 1 and len(inputs) < len(rows):
+            rows, inputs = _keep(decoder, [(row, inputs[row], n) for n, row in enumerate(rows)])
+        numbers = [
+            list(islice(own, burst)) if (own := uniforms[n]) else [None] * burst for n in running
+        ]
+        fed = torch.tensor(inputs, device=model.device)
+        drawn = draw(decoder.advance, fed, rows, numbers, temperature)
+        onward: list[Branch] = []
+        work = 0
+        for number, row, draws in zip(list(running), rows, drawn, strict=True):
             trace = running[number]
-            trace.tokens.append(token)
-            trace.log_probs.append(log_prob)
-            trace.entropy += entropy
-            if len(trace.tokens) == max_tokens or is_finished(trace.tokens):
-                work += max_tokens - len(trace.tokens)
-                yield number, running.pop(number)
+            for token, log_prob, entropy in draws:
+                trace.tokens.append(int(token))
+                trace.log_probs.append(log_prob)
+                trace.entropy += entropy
+                work += 1
+                if len(trace.tokens) == max_tokens or is_finished(trace.tokens):
+                    work += max_tokens - len(trace.tokens)
+                    yield number, running.pop(number)
+                    break
             else:
-                onward.append((row, token))
+                onward.append((row, trace.tokens[-1]))
 
         if progress:
             progress(work / max_tokens)
-        sizes = Counter(onward)
-        kept = decoder.keep([parent for parent, _ in sizes], list(sizes.values()))
-        row_of = dict(zip(sizes, kept, strict=True))
-        rows = [row_of[branch] for branch in onward]
-        inputs = [token for _, token in sorted(row_of, key=row_of.__getitem__)]
+        rows, inputs = _keep(decoder, onward)
+
+
+def _keep(
+    decoder: CachedDecoder | PackedDecoder, onward: Sequence[Branch]
+) -> tuple[list[int], list[int]]:
+    """Go on with each trace's branch. Gives each trace's row, and each row's next input."""
+    sizes = Counter(onward)
+    kept = decoder.keep([branch[0] for branch in sizes], list(sizes.values()))
+    row_of = dict(zip(sizes, kept, strict=True))
+    in_order = sorted(row_of, key=row_of.__getitem__)
+    return [row_of[branch] for branch in onward], [branch[1] for branch in in_order]
+
+
+def copies_prompts(model: Any, prompts: Sequence[Sequence[int]], max_tokens: int) -> bool:
+    """Whether each trace's cache gets a copy of its prompt, so that attention is one kernel.
+
+    A GPU waits for its host to launch each kernel. The copies may double the cache, and no more.
+    """
+    return is_gpu(model.device) and max(map(len, prompts)) <= max_tokens
 
 
 def stem_of(prompts: Sequence[Sequence[int]]) -> tuple[int, ...]:

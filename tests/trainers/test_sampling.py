@@ -8,7 +8,8 @@ import torch
 from peft import LoraConfig, get_peft_model
 from torch.utils._python_dispatch import TorchDispatchMode
 
-from alft.sharing import attention, memory, sampler
+from alft.errors import TrainingFailed
+from alft.sharing import attention, memory, sampler, sampling
 from alft.sharing.adapters import folded_adapters
 from alft.sharing.cache import in_place
 from alft.sharing.sampling import sample, stem_of
@@ -40,6 +41,77 @@ def test_every_batch_draws_the_same_traces_with_their_true_log_probabilities(fam
         for prompt, trace in zip(PROMPTS, traces, strict=True):
             exact = tiny.log_probs(network, prompt, [trace.tokens]).item()
             assert sum(trace.log_probs) == pytest.approx(exact, abs=1e-4)
+
+
+@pytest.fixture
+def as_on_a_gpu(monkeypatch):
+    return lambda: monkeypatch.setattr(sampling, "is_gpu", lambda _: True)
+
+
+@pytest.mark.parametrize(
+    "family", ["llama", "gpt2", "qwen2", "gpt_oss", "gemma4_text", "qwen3_5_text"]
+)
+def test_bursts_and_copied_prompts_change_no_trace(family, as_on_a_gpu):
+    network = network_of(family)
+    cases = [(PROMPTS, 5), ([[1], [2, 3], [1]], None), ([[1]] * 2, None), ([STEM * 3] * 3, 2)]
+    expected = [drawn(network, prompts, None) for prompts, _ in cases]
+    as_on_a_gpu()
+    for case, traces in zip(cases, expected, strict=True):
+        for found, trace in zip(drawn(network, *case), traces, strict=True):
+            assert found.tokens == trace.tokens
+            assert found.log_probs == pytest.approx(trace.log_probs, abs=1e-4)
+            assert found.entropy == pytest.approx(trace.entropy, abs=1e-3)
+
+
+def test_an_older_releases_one_stream_of_numbers_is_drawn_in_its_order(tmp_path, as_on_a_gpu):
+    trainer = tiny.trainer(tmp_path, max_completion_length=16)
+    trainer._sampler.shares_random_numbers = True
+
+    def tokens():
+        torch.manual_seed(0)
+        return [trace.tokens for trace in trainer._sampler.by_short_cut([[1, 2]] * 16)]
+
+    expected = tokens()
+    as_on_a_gpu()
+    assert tokens() == expected and max(map(len, expected)) > 4
+
+
+class Kernels(TorchDispatchMode):
+    count = 0
+
+    def __torch_dispatch__(self, call, types, args=(), kwargs=None):
+        self.count += not call.is_view and call is not torch.ops.aten._unsafe_view.default
+        return call(*args, **kwargs or {})
+
+
+def kernels_of_a_token(layers):
+    """Those of sampling with prompts of two lengths, and those of the model's own pass."""
+    network, counts = network_of("llama", num_hidden_layers=layers), []
+    for tokens in (16, 32):
+        with Kernels() as ours:
+            sample(network, [[1, 2, 3], [2] * 5] * 2, tokens, 1.0, lambda _: False)
+        counts.append(ours.count)
+    with torch.no_grad(), Kernels() as own:
+        network(torch.tensor([[1]]), use_cache=False)
+    return (counts[1] - counts[0]) / 16, own.count
+
+
+def test_on_a_gpu_a_layer_costs_the_models_own_kernels_and_two_writes_to_the_cache(as_on_a_gpu):
+    as_on_a_gpu()
+    one, two = (ours - own for ours, own in map(kernels_of_a_token, (1, 2)))
+    assert two - one < 3 and one < 35
+
+
+@pytest.mark.parametrize("shared", [True, False])
+@pytest.mark.parametrize("way", ["sampled", "greedy", "stream"])
+def test_logits_that_are_not_finite_end_any_sampling_with_a_message(tmp_path, shared, way):
+    trainer = tiny.trainer(tmp_path, share_prompts=shared)
+    trainer.model.lm_head.weight.data[2] = torch.nan
+    with pytest.raises(TrainingFailed, match="not finite"):
+        if way == "stream":
+            list(trainer._sampler.local.stream([[1, 2]], [None]))
+        else:
+            getattr(trainer._sampler, way)(["ab"])
 
 
 def test_a_waiting_trace_takes_a_finished_ones_place_and_the_stem_is_computed_once():

@@ -6,7 +6,8 @@ import pytest
 import torch
 
 from alft import GameGRPOConfig
-from alft.errors import AlftWarning
+from alft.errors import AlftWarning, TrainingFailed
+from alft.trainers import probes
 from alft.trainers.vllm import correction, engine
 from tests import tiny
 
@@ -131,3 +132,11 @@ def test_processes_that_share_an_engine_share_a_seed_in_evaluation(tmp_path, mon
         with trainer._sampler.own_random_numbers():
             seeds.append(torch.initial_seed())
     assert seeds == [7, 7, 8, 8]
+
+
+def test_an_evaluation_of_weights_that_are_not_finite_is_refused(tmp_path):
+    trainer = build(tmp_path)
+    batch = probes.draw(trainer, [PROMPT] * 4)
+    trainer.model.lm_head.weight.data[2] = torch.nan
+    with pytest.raises(TrainingFailed, match="not finite"):
+        trainer._gap.probe(trainer.model, batch)

@@ -55,7 +55,8 @@ class Sampler:
         if self.engine:
             results = [self.plain(prompt_ids, images, fields, num_generations, **options)]
         else:
-            with self.local.decoding():
+            # Continuous batching records CUDA graphs, in which nothing may be read back.
+            with self.local.decoding(not self.args.use_transformers_continuous_batching):
                 batches = self._batches(prompt_ids)
                 results = [self.plain(ids, images, fields, 1, **options) for ids in batches]
         completions, *per_token = (

@@ -15,6 +15,7 @@ from alft import storage
 from alft.compat.arguments import FIRST_CORRECTION
 from alft.errors import TrainingFailed, notice, warn
 from alft.overriding import overridden
+from alft.sharing.drawing import NOT_FINITE
 from alft.trainers.step.scorer import Batch, Scorer
 
 FILE, FORMAT_VERSION = "vllm.json", 1
@@ -88,8 +89,10 @@ class GapWatch(TrainerCallback):
     def probe(self, model: Any, batch: Batch) -> None:
         """An evaluation has no loss, and must not measure other weights either."""
         if "sampling_per_token_logps" in batch:
-            gap = Gap()
-            gap.add(batch, self.scorer.of_batch(model, batch), self.args)
+            gap, scored = Gap(), self.scorer.of_batch(model, batch)
+            if scored[batch["completion_mask"].bool()].isnan().any():  # vLLM samples even so.
+                raise TrainingFailed(NOT_FINITE)
+            gap.add(batch, scored, self.args)
             self.require_near(gap)
 
     def on_train_begin(self, args: Any, state: Any, control: Any, **_: Any) -> None:
