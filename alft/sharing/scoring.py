@@ -6,12 +6,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from alft.sharing.attention import AttentionLayer, as_bias, packed_inputs
+from alft.sharing.attention import AttentionLayer, as_bias, is_gpu, packed_inputs
 from alft.sharing.repeats import distinct, distinct_rows
 from alft.sharing.segments import Segments, pack, unpack
 
 BUNDLE_TOKENS = 128
 """Attention kernels are slow on shorter rows, and in longer ones most pairs would be masked."""
+BIAS_COST = 2
+"""On a GPU a bias rules out flash attention, which is taken to be this much faster for a pair."""
 
 
 class PackedBatch:
@@ -24,6 +26,7 @@ class PackedBatch:
         inputs: The model's arguments.
         labels: The tokens of the different completions.
         picks: For each label, the position that predicts it.
+        is_causal: Whether attention takes whole rows, since a count of its pairs favours that.
     """
 
     def __init__(self, input_ids: Tensor, mask: Tensor, completion_width: int) -> None:
@@ -51,6 +54,17 @@ class PackedBatch:
         self._key_index = torch.cat([self.prefixes.index[self._owner], self._index.clamp(min=0)], 1)
         self._biases: dict[int | None, Tensor] = {}
 
+        # Whole rows need no bias, but repeat each prefix's attention. Its other layers stay shared.
+        longest = int((self.prefixes.lengths[owner] + self.traces.lengths).max())
+        biased_pairs = self._index.numel() * self._key_index.size(1)
+        self.is_causal = is_gpu(device) and len(owner) * longest**2 / 2 < BIAS_COST * biased_pairs
+        if self.is_causal:
+            index = torch.cat([self.prefixes.index[owner], self.traces.index], dim=1)
+            is_padding = ~torch.cat([self.prefixes.mask[owner], self.traces.mask], dim=1)
+            padding_last = is_padding.int().argsort(dim=1, stable=True)[:, :longest]
+            self._index = self._key_index = index.gather(1, padding_last)
+            self._cells = self.traces.rows * longest + offsets + self.traces.positions
+
     @property
     def inputs(self) -> dict[str, Any]:
         return packed_inputs(self._tokens, self._positions, self)
@@ -63,13 +77,13 @@ class PackedBatch:
 
     def attend(self, layer: AttentionLayer, query: Tensor, key: Tensor, value: Tensor) -> Tensor:
         # Made once: a Boolean mask would be converted and kept by each layer.
-        if layer.window not in self._biases:
+        if not self.is_causal and layer.window not in self._biases:
             self._biases[layer.window] = as_bias(self._visible(layer), value)
         of_traces = layer.attend(
             unpack(query, self._index.clamp(min=0)),
             unpack(key, self._key_index),
             unpack(value, self._key_index),
-            self._biases[layer.window],
+            self._biases.get(layer.window),
         )
         of_prefixes = self.prefixes.attend_within(layer, query, key, value)
         return torch.cat([of_prefixes, pack(of_traces, self._cells)])

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from peft import LoraConfig
 from scipy.stats import chisquare
 
-from alft.sharing import attention, families
+from alft.sharing import attention, families, scoring
 from alft.sharing.passes import plan_passes
 from alft.sharing.sampling import sample
 from alft.sharing.scoring import PackedBatch
@@ -95,6 +95,34 @@ def test_it_is_so_where_a_group_fills_several_bundles(tmp_path, monkeypatch, arc
     monkeypatch.setattr("alft.sharing.scoring.BUNDLE_TOKENS", room)
     group = [(1, 2, 0), (1, 2, 3, 1), (1, 3, 3, 0), (2, 2, 0)]
     assert_same_gradient(tmp_path, architecture, group * 4)
+
+
+@pytest.mark.parametrize("architecture", ["llama", "gpt2", "gemma2", "gpt_oss"])
+def test_it_is_so_where_attention_takes_whole_rows(tmp_path, monkeypatch, architecture):
+    monkeypatch.setattr(scoring, "is_gpu", lambda _: True)
+    monkeypatch.setattr(scoring, "BIAS_COST", torch.inf)
+    assert_same_gradient(tmp_path, architecture, MIXED + UNANIMOUS + MIXED * 2, beta=0.3)
+
+
+@pytest.mark.parametrize(
+    ("prompt", "trace", "is_causal"), [(100, 300, True), (20, 700, True), (700, 16, False)]
+)
+def test_a_gpu_takes_a_bias_only_for_far_fewer_pairs(monkeypatch, prompt, trace, is_causal):
+    ids = torch.ones(16, prompt + trace, dtype=torch.long)
+    ids[:, prompt] = torch.arange(16)
+    monkeypatch.setattr(scoring, "is_gpu", lambda _: True)
+    packed, calls = PackedBatch(ids, torch.ones_like(ids), trace), []
+
+    def kernel(query, key, value, bias, **_):
+        calls.append((bias is None, len(query) * query.size(2) * key.size(2)))
+        return query
+
+    monkeypatch.setattr(attention, "scaled_dot_product_attention", kernel)
+    tokens = torch.zeros(packed.inputs["input_ids"].numel(), 1, 1)
+    packed.attend(attention.AttentionLayer(0, 1.0), tokens, tokens, tokens)
+    (has_no_bias, pairs), _ = calls
+    assert has_no_bias == is_causal
+    assert pairs <= 16 * (prompt + trace) ** 2 / (1 if is_causal else 4)
 
 
 def test_it_is_so_where_prompts_begin_alike(tmp_path):
