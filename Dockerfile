@@ -1,11 +1,13 @@
 # docker build -t alft .
 # docker run --gpus all --ipc=host -v "$PWD:/workspace" --user "$(id -u)" alft alft train experiment=gsm8k
+# CUDA 13 needs NVIDIA's driver 580 or later on the host.
 FROM nvidia/cuda:13.0.2-devel-ubuntu24.04
 
+# Triton compiles at run time, with a C compiler and Python's headers.
 # Ubuntu drops old builds from its archive, so exact package versions would soon fail to install.
 # hadolint ignore=DL3008
 RUN apt-get update \
-    && apt-get install --yes --no-install-recommends python3-dev python3-venv \
+    && apt-get install --yes --no-install-recommends build-essential python3-dev python3-venv \
     && rm -rf /var/lib/apt/lists/* \
     && useradd --create-home --uid 10001 alft \
     && install --directory --owner alft /workspace \

@@ -25,7 +25,7 @@ from alft.runs.records.folder import RunFolder
 from alft.trainers.config import GameGRPOConfig
 from alft.trainers.setup import hardware
 from alft.trainers.setup.checks import check_lengths
-from alft.trainers.setup.loading import load_model, local_sampler
+from alft.trainers.setup.loading import apply_liger, load_model, local_sampler
 
 _PROTOCOL = (
     *("temperature", "top_p", "top_k", "min_p", "repetition_penalty", "generation_kwargs"),
@@ -35,9 +35,9 @@ _PROTOCOL = (
 # The trainer's fields that begin so bear on an evaluation. The rest are for training alone.
 _OF_SAMPLING = (
     *_PROTOCOL,
-    *("vllm_", "fp16", "tf32", "use_cpu", "use_kernels", "use_liger", "model_init_kwargs", "fsdp"),
+    *("vllm_", "fp16", "tf32", "use_cpu", "use_liger", "liger_", "model_init_kwargs", "fsdp"),
     *("cache_implementation", "share_prompts", "max_sampling_batch", "per_device_eval_batch_size"),
-    *("disable_tqdm", "ddp_", "ds3_", "shuffle_dataset", "data_seed"),
+    *("disable_tqdm", "ddp_", "ds3_", "shuffle_dataset", "data_seed", "cast_lm_head_to_fp32"),
 )
 
 
@@ -65,7 +65,7 @@ def evaluate(
         arguments = trainer_arguments(settings, processes.count())
         arguments["output_dir"] = scratch
         by_trl = is_old or arguments.get("use_vllm") or arguments.get("fsdp")
-        by_trl = by_trl or hardware.launched_sharding()
+        by_trl = by_trl or hardware.launched_sharding() or arguments.get("cast_lm_head_to_fp32")
         if greedy_only := arguments.get("temperature") == 0 and not by_trl:
             del arguments["temperature"]
         args, tokenizer = GameGRPOConfig(**arguments), models.load_tokenizer(model)
@@ -129,7 +129,7 @@ def _directly(
 def _through_trl(
     settings: Settings, parts: assembly.Parts, adapter: str | None, is_old: bool
 ) -> list[Group]:
-    """Only a trainer can start vLLM or shard a model, and it wants a step's worth of data."""
+    """Only a trainer starts vLLM, shards a model or casts its head. It wants a step's data."""
     assert parts.prompts.held_out is not None
     stand_in = parts.prompts.held_out.select([0] * settings.prompts_per_step)
     parts = replace(parts, prompts=replace(parts.prompts, train=stand_in))
@@ -138,6 +138,7 @@ def _through_trl(
         warnings.filterwarnings("ignore", "The trained weights are")  # Nothing is trained.
         trainer = assembly.build_trainer(settings, parts, adapted)
     trainer._sampler.shares_random_numbers = is_old
+    apply_liger(trainer.model, parts.args)
     return trainer.sample_held_out()
 
 
@@ -181,7 +182,9 @@ def _model_and_adapter(
 
 
 def _load(settings: ModelSettings, adapter: str | None, args: GameGRPOConfig) -> Any:
-    options, args.model_init_kwargs = args.model_init_kwargs, None
+    options = dict(args.model_init_kwargs)
+    if not args.uses_hub_kernels:  # TRL would warn that it ignores them for a loaded model.
+        args.model_init_kwargs = None
     if quantisation := models.quantisation(settings, bool(args.bf16)):
         options |= {"quantization_config": quantisation}
     with models.loading(settings):

@@ -8,6 +8,7 @@ from alft.errors import notice
 from alft.runs import models
 from alft.runs.config.settings import Settings
 from alft.runs.records.folder import RunFolder
+from alft.trainers.setup.hardware import has_gpu
 
 NARROWEST = 512
 """In a narrower model, the matrix products are too small to earn back the casts."""
@@ -21,7 +22,7 @@ def cpu_has_bf16() -> bool:
 def for_the_cpu(settings: Settings, run: RunFolder | None = None) -> Settings:
     """The settings with bf16 turned on, if that is faster. A run keeps what it began with."""
     fields = settings.trainer
-    on_cpu = fields.get("use_cpu") or not torch.accelerator.is_available()
+    on_cpu = fields.get("use_cpu") or not has_gpu()
     is_launched = os.getenv("ACCELERATE_MIXED_PRECISION", "no") != "no"
     if not on_cpu or is_launched or fields.get("bf16") is not None or fields.get("fp16"):
         return settings

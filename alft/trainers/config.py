@@ -129,6 +129,10 @@ class GameGRPOConfig(FormerFields, TrainerSettings, Objective, GRPOConfig):
         return {"game": plugins.name_of(self.game), "checker": checker, "reward_terms": terms}
 
     @property
+    def uses_hub_kernels(self) -> bool:
+        return bool((self.model_init_kwargs or {}).get("use_kernels"))
+
+    @property
     def sampling_limits(self) -> tuple[torch.dtype | None, int | None, int]:
         """The precision and the two batch sizes of a `LocalSampler`."""
         dtype = torch.bfloat16 if self.bf16 else torch.float16 if self.fp16 else None

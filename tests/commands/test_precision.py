@@ -8,6 +8,7 @@ import torch
 from accelerate.state import AcceleratorState
 
 from alft.runs import precision
+from alft.trainers.setup import loading
 from tests import tiny
 
 pytestmark = pytest.mark.usefixtures("own_precision")
@@ -51,3 +52,15 @@ def test_a_setting_or_a_narrow_model_keeps_float32(on_cpu, setting):
 def test_a_model_is_evaluated_in_bfloat16_with_no_warning_about_training(on_cpu):
     result = on_cpu(True, "eval", "wide", "data=prompt", *SMALL)
     assert "Computing in bfloat16" in result.err and "trained weights" not in result.err
+
+
+@pytest.mark.parametrize("cast", [True, False])
+def test_an_evaluation_applies_the_settings_that_change_layers(on_cpu, alft, monkeypatch, cast):
+    command = ["eval", "narrow", "data=prompt", *SMALL, "model.dtype=bfloat16"]
+    command += [f"trainer.cast_lm_head_to_fp32={cast}", "trainer.use_liger_kernel=true"]
+    assert "needs the package liger-kernel" in alft(*command, code=2).err
+    patched = []
+    monkeypatch.setattr(loading, "apply_liger_kernel", lambda model, _: patched.append(model))
+    alft(*command, "trainer.model_init_kwargs.use_kernels=true")
+    (model,) = patched
+    assert model.use_kernels and (model.lm_head.weight.dtype == torch.float32) == cast

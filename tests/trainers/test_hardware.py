@@ -2,10 +2,13 @@ import pytest
 import torch
 from peft import LoraConfig
 from torch.utils._python_dispatch import TorchDispatchMode
+from transformers import AutoModelForCausalLM, modeling_utils
 
 from alft import GameGRPOConfig
 from alft.errors import AlftWarning, InputError
 from alft.sharing import sampler
+from alft.trainers.setup import gpu_faults, hardware
+from alft.trainers.setup.loading import load_model, local_sampler
 from tests import tiny
 
 pytestmark = pytest.mark.usefixtures("own_precision")
@@ -47,6 +50,67 @@ def test_sharding_that_the_cpu_turns_off_is_warned_of(tmp_path, monkeypatch):
         GameGRPOConfig(str(tmp_path), use_cpu=True)
 
 
+def test_two_processes_leave_apples_gpu_alone(monkeypatch):
+    monkeypatch.setattr(torch.accelerator, "is_available", lambda: True)
+    monkeypatch.setattr(torch.backends.mps, "is_available", lambda: True)
+    assert hardware.has_gpu()
+    monkeypatch.setenv("WORLD_SIZE", "2")
+    assert not hardware.has_gpu()
+
+
+@pytest.mark.parametrize(
+    ("cuda", "listed", "reason"),
+    [
+        (None, "NVIDIA A100, 580.65.06", "A100.* built without CUDA"),
+        ("13.0", "NVIDIA A100, 550.54.15", "needs driver 580, and this is driver 550"),
+        ("13.0", "NVIDIA A100, 580.65.06", "CUDA does not start"),
+        ("13.0", "Failed to initialize NVML: Driver/library version mismatch", "Restart"),
+    ],
+)
+def test_a_gpu_that_torch_cannot_use_is_named_with_why(tmp_path, monkeypatch, cuda, listed, reason):
+    (tmp_path / "nvidia-smi").write_text(f"#!/bin/sh\necho '{listed}'\n")
+    (tmp_path / "nvidia-smi").chmod(0o755)
+    monkeypatch.setenv("PATH", str(tmp_path))
+    monkeypatch.delenv("CUDA_VISIBLE_DEVICES", raising=False)
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: False)
+    monkeypatch.setattr(torch.accelerator, "is_available", lambda: False)
+    monkeypatch.setattr(torch.version, "cuda", cuda)
+    with pytest.warns(AlftWarning, match=reason):
+        assert GameGRPOConfig(str(tmp_path)).use_cpu
+    monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "-1,-1")
+    assert gpu_faults.gpu_fault() is None
+
+
+def test_what_a_visible_gpu_lacks_is_named(tmp_path, monkeypatch):
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: True)
+    monkeypatch.setattr(torch.cuda, "get_arch_list", lambda: ["sm_75", "sm_100", "compute_120"])
+    monkeypatch.setattr(torch.cuda, "get_device_capability", lambda _: (7, 0))
+    assert "capability 7.0" in gpu_faults.gpu_fault()
+    monkeypatch.setattr(torch.cuda, "get_device_capability", lambda _: (8, 6))
+    monkeypatch.setattr(gpu_faults, "find_spec", lambda _: True)
+    monkeypatch.setattr(gpu_faults.sysconfig, "get_path", lambda _: tmp_path)
+    monkeypatch.setenv("CC", str(tmp_path / "cc"))
+    assert "cc) and Python's headers" in gpu_faults.gpu_fault()
+    (tmp_path / "Python.h").touch()
+    (tmp_path / "cc").touch(0o755)
+    assert gpu_faults.gpu_fault() is None
+
+
+@pytest.mark.parametrize("asked", [False, True])
+@pytest.mark.parametrize("by_name", [False, True])
+def test_hub_kernels_go_to_all_networks_or_to_none(tmp_path, monkeypatch, asked, by_name):
+    tiny.model().save_pretrained(name := str(tmp_path / "model"))
+    network = name if by_name else AutoModelForCausalLM.from_pretrained(name)
+    options = {"use_kernels": True} if asked else None
+    trainer = tiny.trainer(tmp_path, network, beta=0.1, model_init_kwargs=options)
+    local = local_sampler(load_model(name, None), tiny.tokenizer(), trainer.args, False, 8)
+    assert [n.use_kernels for n in (*trainer.networks, local.network)] == [asked] * 3
+    swaps = []
+    monkeypatch.setattr(modeling_utils, "kernelize", lambda *_, **__: swaps.append(1))
+    trainer.train()
+    assert bool(swaps) == asked
+
+
 class Casts(TorchDispatchMode):
     """Counts the conversions of tensors that have a shape."""
 
@@ -84,6 +148,9 @@ def test_under_bf16_a_weight_is_cast_once_for_all_tokens(tmp_path, monkeypatch, 
     traces, casts = draw()
     assert max(map(len, traces)) > 4 and casts == 4  # Two layers, with a gate and an up each.
     assert torch.equal(tiny.weights(trainer.model), before)
+    # Float32 weights would have their adapter folded in, which rounds in another way.
+    monkeypatch.setattr(sampler, "folded_adapters", lambda _: torch.no_grad())
+    traces = draw()[0]
     monkeypatch.setattr(sampler, "cast_once", lambda *_: torch.no_grad())
     assert draw()[0] == traces
 

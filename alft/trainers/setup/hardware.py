@@ -6,6 +6,7 @@ from typing import Any
 import torch
 
 from alft.errors import InputError, warn
+from alft.trainers.setup.gpu_faults import gpu_fault
 
 _PRECISION = "ACCELERATE_MIXED_PRECISION"
 _SHARDING = {"FSDP": "ACCELERATE_USE_FSDP", "DeepSpeed": "ACCELERATE_USE_DEEPSPEED"}
@@ -17,16 +18,25 @@ def launched_sharding() -> str | None:
     return next(asked, None)
 
 
+def has_gpu() -> bool:
+    """Whether this launch can use one. Apple's cannot be shared among processes."""
+    is_shared = torch.backends.mps.is_available() and int(os.getenv("WORLD_SIZE", "1")) > 1
+    return torch.accelerator.is_available() and not is_shared
+
+
 def choose_device(args: Any) -> None:
     sharding, precision = launched_sharding(), os.getenv(_PRECISION, "no")
+    fault = None if args.use_cpu else gpu_fault()
     if args.use_cpu is None:
-        args.use_cpu = not torch.accelerator.is_available()
+        args.use_cpu = not has_gpu()
         if args.use_cpu and (sharding or precision != "no"):
+            advice = fault or "Check the driver, CUDA_VISIBLE_DEVICES and the job's allocation."
             raise InputError(
                 f"The launch file asks for {sharding or precision}, but PyTorch finds no GPU. "
-                "Check the driver, CUDA_VISIBLE_DEVICES and the job's allocation. To train on the "
-                "CPU, use launch/cpu.yaml or set trainer.use_cpu=true."
+                f"{advice} To train on the CPU, use launch/cpu.yaml or set trainer.use_cpu=true."
             )
+    if fault:
+        warn(f"{fault} To use the CPU with no warning, set trainer.use_cpu=true.")
     if args.use_cpu and sharding:
         warn(f"use_cpu=True turns {sharding} off: every process holds the whole model.")
     checkpointing = getattr(args, "activation_checkpointing", None), args.gradient_checkpointing

@@ -3,21 +3,39 @@
 from typing import Any
 
 from transformers import GenerationConfig
+from transformers.integrations.liger import apply_liger_kernel
 from trl.chat_template_utils import get_chat_template_end_of_turn_token_id
 from trl.trainer.utils import create_model_from_path
 
+from alft.errors import InputError
 from alft.sharing import attention, families
 from alft.sharing.sampler import LocalSampler
 from alft.sharing.stopping import StopRule
 from alft.trainers.config import GameGRPOConfig
 from alft.trainers.setup.adapters import load_adapted
+from alft.trainers.setup.networks import settle_kernels
 
 
 def load_model(name: str, adapter: str | None, **options: Any) -> Any:
     """`options` are for `from_pretrained`."""
+    options = {"use_kernels": False} | options
     if adapter is None:
         return create_model_from_path(name, **options)
     return load_adapted(name, adapter, **options)
+
+
+def apply_liger(model: Any, args: GameGRPOConfig) -> None:
+    """A trainer does this only when it begins to train."""
+    if not args.use_liger_kernel:
+        return
+    layers_only = (args.liger_kernel_config or {}) | {"fused_linear_cross_entropy": False}
+    try:
+        apply_liger_kernel(model, layers_only)
+    except ImportError as error:
+        raise InputError(
+            "trainer.use_liger_kernel=true needs the package liger-kernel. Install it, or set "
+            "trainer.use_liger_kernel=false."
+        ) from error
 
 
 def local_sampler(
@@ -27,6 +45,8 @@ def local_sampler(
     if not getattr(model, "is_quantized", False):
         model.to(args.device)
     model.requires_grad_(False).eval()
+    settle_kernels(model, args.uses_hub_kernels)
+    apply_liger(model, args)
     declared = model.generation_config.eos_token_id
     ends = [tokenizer.eos_token_id, *(declared if isinstance(declared, list) else [declared])]
     ends += [get_chat_template_end_of_turn_token_id(tokenizer)] if is_chat else []

@@ -3,6 +3,7 @@
 import copy
 import re
 from contextlib import AbstractContextManager, nullcontext
+from functools import partial
 from typing import Any
 
 import torch
@@ -36,8 +37,24 @@ def true_reference(model: Any, peft_config: Any) -> AbstractContextManager[None]
 
 
 def text_only() -> AbstractContextManager[None]:
-    """In this block TRL gives a multimodal model its tokenizer, and no processor of images."""
-    return overridden(grpo_trainer, model_accepts_images=lambda _: False)
+    """In this block TRL loads a plain model of text: with no processor of images, and with no
+    kernels from the Hub unless `model_init_kwargs` asks for them.
+    """
+    load = partial(grpo_trainer.create_model_from_path, use_kernels=False)
+    return overridden(
+        grpo_trainer, model_accepts_images=lambda _: False, create_model_from_path=load
+    )
+
+
+def settle_kernels(network: torch.nn.Module, is_asked: bool) -> None:
+    """Call once the network is on its device.
+
+    By default, Transformers swaps layers for kernels from the Hub when a model on a GPU changes
+    between `train()` and `eval()`. That fails offline, and a reference never changes.
+    """
+    model = next((part for part in network.modules() if isinstance(part, PreTrainedModel)), None)
+    if model is not None:
+        model.set_use_kernels(is_asked)
 
 
 def remove_dropout(model: torch.nn.Module) -> None:
@@ -63,8 +80,9 @@ def keep_small_updates(model: torch.nn.Module, is_quantised: bool) -> None:
 
 
 def prepare_networks(trainer: GRPOTrainer) -> None:
-    if trainer.args.disable_dropout:
-        for network in trainer.networks:
+    for network in trainer.networks:
+        settle_kernels(network, trainer.args.uses_hub_kernels)
+        if trainer.args.disable_dropout:
             remove_dropout(network)
     config = trainer.language_model.config
     if config.get_text_config() is not config and trainer.args.ddp_find_unused_parameters is None:
