@@ -10,6 +10,7 @@ from typing import Any
 import torch
 from peft import LoraConfig
 from transformers import AutoConfig, AutoTokenizer, BitsAndBytesConfig
+from transformers.utils.hub import cached_file, extract_commit_hash
 
 from alft.errors import InputError
 from alft.runs import demo_model
@@ -58,7 +59,9 @@ def fingerprint(settings: ModelSettings) -> str:
     """The Hub's commit, or a checksum of a folder's weights."""
     folder = Path(source(settings))
     if not folder.is_dir():
-        return str(getattr(_load_config(settings), "_commit_hash", None) or settings.name)
+        with loading(settings):
+            config = cached_file(settings.name, "config.json", revision=settings.revision)
+        return extract_commit_hash(config, None) or settings.name
     checksum = sha256()
     for path in sorted([*folder.glob("*.safetensors"), *folder.glob("pytorch_model*.bin")]):
         with path.open("rb") as file:

@@ -3,25 +3,28 @@ from pathlib import Path
 
 import pytest
 import yaml
+from huggingface_hub import constants
 
 from alft import GameGRPOConfig
 from alft.runs.config.arguments import trainer_arguments
 from alft.runs.config.compose import compose
 from alft.runs.records.folder import RunFolder
 from alft.sweeps import plan
+from tests import tiny
 from tests.launching import QUICK
 
 
 @pytest.mark.parametrize(
     ("experiment", "rate", "traces", "updates"),
-    [("gsm8k", 1e-6, 64 * 8, 17_398 // 64), ("math", 5e-7, 1 * 32, 10 * (500 // 32) * 32)],
+    [("gsm8k", 1e-6, 64 * 8, 17_398 // 64), ("math", 1.4e-6, 8 * 32, 10 * (500 // 32) * 32 // 8)],
 )
-def test_a_recipe_takes_the_updates_of_its_source(experiment, rate, traces, updates):
+def test_a_recipe_takes_the_samples_of_its_source(experiment, rate, traces, updates):
     settings = compose([f"experiment={experiment}"])
     args = GameGRPOConfig(**trainer_arguments(settings, processes=1))
     per_update = args.per_device_train_batch_size * args.gradient_accumulation_steps
     assert (args.learning_rate, per_update, args.max_steps) == (rate, traces, updates)
     assert args.one_update_per_batch and args.generation_batch_size == traces
+    assert args.per_device_eval_batch_size >= 256
 
 
 def test_a_run_and_a_sweep_of_the_first_releases_recipe_go_on_as_they_began(alft):
@@ -34,9 +37,41 @@ def test_a_run_and_a_sweep_of_the_first_releases_recipe_go_on_as_they_began(alft
 
     assert shown("output_dir=grid/run", "resume=true") == (233, 32)
     assert shown("output_dir=grid/run", "resume=true", "steps=300") == (300, 32)
-    assert shown("output_dir=new", "resume=true") == (4800, 1)
+    assert shown("output_dir=new", "resume=true") == (600, 8)
     (job,) = plan.plan(["experiment=math"], Path("grid"), None, None)
     assert (job.folder, job.settings.steps) == (run, 233)
+
+
+def test_a_run_of_one_prompt_a_step_goes_on_as_it_began(alft):
+    former = ["steps=4800", "prompts_per_step=1", "eval.every=400", "trainer.save_steps=100"]
+    former += ["trainer.learning_rate=5e-7", "trainer.max_sampling_batch=256"]
+    command = ["experiment=math", "output_dir=run", "resume=true"]
+    RunFolder(Path("run")).write_config(compose([*command, *former]), {})
+    assert alft("train", *command, "--show").out == alft("train", *command, *former, "--show").out
+
+
+def test_a_run_records_its_models_commit_and_resumes_only_from_that(alft, monkeypatch):
+    monkeypatch.setattr(constants, "HF_HUB_CACHE", str(Path("hub").resolve()))
+    monkeypatch.setattr(constants, "HF_HUB_OFFLINE", True)
+    repository, first, second = Path("hub/models--some--model"), "a" * 40, "b" * 40
+    for commit in (first, second):
+        for part in (tiny.model(), tiny.tokenizer()):
+            part.save_pretrained(repository / "snapshots" / commit)
+    (repository / "refs").mkdir()
+    (repository / "refs/main").write_text(first)
+    command = ["train", "model.name=some/model", "data.prompt=ab", "eval.prompts=0", "steps=1"]
+    command += ["K=4", "trainer.max_completion_length=2", "output_dir=run", "resume=true"]
+    alft(*command)
+    assert RunFolder(Path("run")).read_config()[1]["model"] == first
+
+    (repository / "refs/main").write_text(second)
+    assert f"set model.revision={first}" in alft(*command, code=2).err
+    assert "already finished" in alft(*command, f"model.revision={first}").err
+
+    config = Path("run/config.yaml")  # As older releases wrote it.
+    config.write_text(config.read_text().replace(first, "some/model"))
+    assert "already finished" in alft(*command).err
+    assert "model.revision was None" in alft(*command, f"model.revision={first}", code=2).err
 
 
 @pytest.mark.parametrize("experiment", ["gsm8k", "math", "word_problems"])

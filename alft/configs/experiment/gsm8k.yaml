@@ -1,6 +1,7 @@
 # @package _global_
 # For a GPU. The learning rate, batch, K, temperature and KL weight are those of the majority-vote
 # script in github.com/PRIME-RL/TTRL (verl/examples/unsupervised_rlvr/ensemble-based.sh).
+# With the extra `vllm`, add trainer.use_vllm=true trainer.vllm_mode=colocate to sample faster.
 defaults:
   - override /model: qwen2.5-1.5b-instruct
   - override /data: gsm8k
@@ -14,7 +15,7 @@ game:
   kl_weight: {coherence: 0.0, diversity: 1.0, target: 0.0}
 answers: {strict: true}
 data: {max_prompt_tokens: 1024}
-eval: {prompts: 500, samples: 8, every: 20}
+eval: {prompts: 500, samples: 8, every: 20, prompts_per_batch: 64}
 trainer:
   # Against drift (docs/coherence.md). These helped on facts, and have not been measured here.
   # voters: reference
@@ -23,4 +24,3 @@ trainer:
   learning_rate: 1.0e-6
   temperature: 1.0
   max_completion_length: 768
-  max_sampling_batch: 256
