@@ -3,7 +3,7 @@
 alft check experiment=gsm8k trainer.use_vllm=true
 accelerate launch --config_file launch/fsdp.yaml -m alft check experiment=math
 
-It takes the time of loading the model, of one step and of one save, and keeps nothing.
+It loads the model, takes one step, evaluates one batch and saves, and keeps nothing.
 """
 
 import argparse

@@ -1,5 +1,6 @@
 """Try a run's settings on this hardware, with no change to any weight that is kept."""
 
+import math
 import shutil
 import tempfile
 import time
@@ -16,13 +17,17 @@ from accelerate.utils import gather_object
 from transformers import IntervalStrategy, TrainerCallback
 from transformers.trainer_utils import SaveStrategy
 
+from alft.answers import Group
 from alft.errors import InputError, Stopped, TrainingFailed
-from alft.runs import assembly, processes
+from alft.overriding import overridden
+from alft.runs import assembly, out_of_memory, processes
 from alft.runs.config.settings import Settings
 from alft.runs.precision import for_the_cpu
 from alft.runs.preflight import Preflight
 from alft.trainers import probes
+from alft.trainers.config import GameGRPOConfig
 from alft.trainers.game import GameGRPOTrainer
+from alft.trainers.setup.gpu_faults import gpu_fault
 from alft.trainers.setup.networks import is_sharded
 
 SHORT = 16
@@ -46,20 +51,32 @@ def check(settings: Settings) -> Iterator[Finding]:
     assembly.hide_library_progress()
     settings = for_the_cpu(settings)
     quiet = settings.model_copy(update={"trainer": settings.trainer | {"disable_tqdm": True}})
+    if not settings.trainer.get("use_cpu") and (fault := gpu_fault()):
+        yield Finding("Device", False, fault)
+        return
     parts = Preflight(processes.count(), warn_of_noise=False).check(quiet)
     scratch = Path(processes.on_main(lambda: _scratch_beside(settings.output_dir)))
-    args = parts.args
+    args, evaluations = parts.args, _evaluations(settings, parts.args)
     args.output_dir, args.max_steps, args.learning_rate = str(scratch), 2, 0.0
     args.save_strategy, args.save_steps, args.save_only_model = SaveStrategy.STEPS, 2, False
     args.eval_strategy, args.push_to_hub, args.vllm_max_gap = IntervalStrategy.NO, False, None
     try:
         trainer = assembly.build_trainer(quiet, parts)
         yield _device(trainer)
+        stage = "Step"
         try:
-            yield _step(trainer)
-        except (torch.OutOfMemoryError, TrainingFailed) as error:
-            yield Finding("Step", False, str(error).splitlines()[0])
+            finding, step = _step(trainer)
+            yield finding
+            stage = "Evaluation"
+            finding, evaluation = _evaluation(trainer)
+            yield finding
+        except (MemoryError, RuntimeError) as error:
+            message = out_of_memory.message(error)
+            if not (message or isinstance(error, TrainingFailed)):
+                raise
+            yield Finding(stage, False, message or str(error).splitlines()[0])
             return
+        yield _estimate(trainer, settings.steps * step + evaluations * evaluation)
         yield from _on_shaken_weights(trainer, scratch / "checkpoint-2")
         processes.part()
     finally:
@@ -128,22 +145,75 @@ class _SecondStep(TrainerCallback):
         self.first.close()
 
 
-def _step(trainer: GameGRPOTrainer) -> Finding:
+def _step(trainer: GameGRPOTrainer) -> tuple[Finding, float]:
     trainer.add_callback(timer := _SecondStep(trainer))
     with timer.first:
         trainer.train()
     if trainer.stop_signal:
         raise Stopped("The check was stopped.", trainer.stop_signal)
+    return _cost("Step", trainer, trainer.groups, timer.seconds), timer.seconds
+
+
+def _evaluation(trainer: GameGRPOTrainer) -> tuple[Finding, float]:
+    """Samples one batch of held-out prompts, and gives the seconds that all of them would take."""
+    args, held_out = trainer.args, trainer.eval_dataset
+    if held_out is None:
+        return Finding("Evaluation", None, "there are no held-out prompts"), 0.0
+    batch = max(args.max_sampling_batch or 0, args.per_device_eval_batch_size or 0)
+    count = min(len(held_out), math.ceil(batch * args.world_size / trainer.num_generations_eval))
+    start = time.perf_counter()
+    with overridden(trainer, eval_dataset=held_out.select(range(count))):
+        trainer.evaluate()
+    seconds = time.perf_counter() - start
+    finding = _cost("Evaluation", trainer, trainer.held_out_groups, seconds)
+    return finding, seconds * len(held_out) / count
+
+
+def _cost(name: str, trainer: GameGRPOTrainer, groups: list[Group], seconds: float) -> Finding:
     peak, total = max(gather_object([memory(trainer.accelerator.device)]))
-    traces = [trace for group in trainer.groups for trace in group.traces]
+    traces = [trace for group in groups for trace in group.traces]
     detail = (
-        f"{timer.seconds:.1f} s and {peak / 1e9:.1f} of {total / 1e9:.1f} GB, for {len(traces)} "
+        f"{seconds:.1f} s and {peak / 1e9:.1f} of {total / 1e9:.1f} GB, for {len(traces)} "
         f"traces of up to {max(trace.length or 0 for trace in traces)} tokens"
     )
     if peak > FULLEST * total:
         advice = "Longer traces would not fit; lower micro_batch or trainer.max_sampling_batch"
-        return Finding("Step", False, f"{detail}. {advice}")
-    return Finding("Step", True, detail)
+        return Finding(name, False, f"{detail}. {advice}")
+    return Finding(name, True, detail)
+
+
+def _evaluations(settings: Settings, args: GameGRPOConfig) -> int:
+    """How many the run makes. There is always one at its end."""
+    every = args.eval_steps if args.eval_strategy == "steps" else settings.steps
+    later = math.ceil(1 / every if every < 1 else settings.steps / every)
+    return later + bool(settings.trainer.get("eval_on_start", True))
+
+
+def _estimate(trainer: GameGRPOTrainer, seconds: float) -> Finding:
+    args, (peak, _) = trainer.args, max(gather_object([memory(trainer.accelerator.device)]))
+    held_out = len(trainer.eval_dataset or ()) * trainer.num_generations_eval
+    if not trainer.shares_sampling:
+        held_out = min(held_out, args.eval_batch_size * args.world_size)
+    traces = math.ceil(max(args.generation_batch_size, held_out) / args.world_size)
+    # vLLM has taken all of its memory already.
+    most = peak + (0 if trainer.use_vllm else probes.most_sampling_bytes(trainer, traces))
+    duration = f"{seconds / 3600:.1f} hours" if seconds > 5400 else f"{seconds / 60:.1f} minutes"
+    detail = (
+        f"at these lengths the run takes about {duration} and {peak / 1e9:.1f} GB, or up to "
+        f"{most / 1e9:.1f} GB if it samples every trace to the length limit"
+    )
+    return Finding("Estimate", None, detail)
+
+
+def _both_ways(trainer: GameGRPOTrainer) -> str:
+    shared = probes.pass_seconds(trainer, shared=True)
+    try:
+        plain = f"takes {probes.pass_seconds(trainer, shared=False):.2f} s"
+    except torch.OutOfMemoryError:
+        if trainer.args.world_size > 1:  # The others would wait for this process.
+            raise
+        plain = "does not fit"
+    return f"A micro-batch takes {shared:.2f} s with them, and {plain} with share_prompts=false"
 
 
 def _on_shaken_weights(trainer: GameGRPOTrainer, checkpoint: Path) -> Iterator[Finding]:
@@ -162,9 +232,9 @@ def _on_shaken_weights(trainer: GameGRPOTrainer, checkpoint: Path) -> Iterator[F
     )
     if trainer.shares_scoring:
         error, most = probes.short_cut_error(trainer, batch), MOST_GRADIENT_ERROR[coarse]
-        advice = "" if error <= most else ". Set trainer.share_prompts=false"
+        advice = _both_ways(trainer) if error <= most else "Set trainer.share_prompts=false"
         detail = f"their gradient is {error:.1e} of its length from the plain one (limit {most:g})"
-        yield Finding("Short cuts", error <= most, detail + advice)
+        yield Finding("Short cuts", error <= most, f"{detail}. {advice}")
     else:
         yield Finding("Short cuts", None, "not in use")
     same = probes.reloads(trainer, checkpoint, saved)

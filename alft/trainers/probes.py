@@ -3,6 +3,7 @@
 They need a trainer that has trained, since only then is its model wrapped and sharded.
 """
 
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from itertools import cycle
@@ -16,6 +17,7 @@ from transformers.integrations.deepspeed import deepspeed_load_checkpoint
 from trl.trainer.utils import pad
 
 from alft.overriding import overridden
+from alft.sharing.memory import trace_bytes
 from alft.sharing.sampler import Tokens
 from alft.trainers.game import GameGRPOTrainer
 from alft.trainers.step.scorer import Batch
@@ -106,6 +108,31 @@ def short_cut_error(trainer: GameGRPOTrainer, batch: Batch) -> float:
     ]
     error, length = torch.tensor(gather_object(torch.tensor(squares).tolist())).sum(0).sqrt()
     return float(error / length)
+
+
+def pass_seconds(trainer: GameGRPOTrainer, shared: bool) -> float:
+    """The time of a forward and backward pass over the latest step's first micro-batch."""
+    model = trainer.accelerator.unwrap_model(trainer.model).train()
+    size, batch = trainer.args.per_device_train_batch_size, trainer._buffered_inputs[0]
+    names = ("prompt_ids", "prompt_mask", "completion_ids", "completion_mask")
+    start = time.perf_counter()
+    with overridden(trainer._scorer, shared=shared):
+        total = trainer._scorer.of_batch(model, {name: batch[name][:size] for name in names}).sum()
+    total.backward()
+    total.item()  # Waits for the device.
+    model.zero_grad()
+    return max(gather_object([time.perf_counter() - start]))
+
+
+def most_sampling_bytes(trainer: GameGRPOTrainer, traces: int) -> float:
+    """What so many traces of a process would take to sample, if all ran to the length limit."""
+    local, limit = trainer._sampler.local, trainer.max_completion_length
+    prompts = trainer._tokenize_prompts(list(trainer.train_dataset[:traces]["prompt"]))[0]
+    with torch.autocast(trainer.args.device.type, local.autocast, enabled=bool(local.autocast)):
+        each = trace_bytes(local.network, prompts, limit)
+    if local.most_traces:
+        return each * min(traces, local.most_traces)
+    return min(each * traces, local.memory if local.shares_prompts else torch.inf)
 
 
 def trained_weights(trainer: GameGRPOTrainer) -> list[Tensor]:
