@@ -8,6 +8,7 @@ from importlib.metadata import version
 
 from alft import terminal
 from alft.errors import InputError, Stopped, TrainingFailed
+from alft.runs import out_of_memory
 
 COMMANDS = {
     "check": ("check", "try a run's settings on this hardware, in about a minute"),
@@ -40,6 +41,11 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except (InputError, TrainingFailed) as error:
         print(terminal.harmless(f"Error: {error}"), file=sys.stderr)
         return 2 if isinstance(error, InputError) else 1
+    except (MemoryError, RuntimeError) as error:
+        if (message := out_of_memory.message(error)) is None:
+            raise
+        print(f"Error: {message}", file=sys.stderr)
+        return 1
     except BrokenPipeError:  # As when the output goes to `head`.
         return 141
     except OSError as error:

@@ -9,7 +9,17 @@ from alft.compat.arguments import FIRST_CORRECTION, RENAMED
 Tree = dict[str, Any]
 
 RENAMED_KEYS = {f"trainer.{old}": f"game.{new}" for old, new in RENAMED.items()}
-_FIRST_RECIPES = {"gsm8k": {"steps": 232}, "math": {"steps": 233, "prompts_per_step": 32}}
+_FORMER_RECIPES: dict[str, Tree] = {
+    "gsm8k": {"steps": [232], "eval.prompts_per_batch": [8], "trainer.max_sampling_batch": [256]},
+    "math": {
+        "steps": [233, 4800],
+        "prompts_per_step": [32, 1],
+        "eval.every": [400],
+        "trainer.learning_rate": [5e-7],
+        "trainer.max_sampling_batch": [256],
+        "trainer.save_steps": [100],
+    },
+}
 
 
 def with_todays_keys(tree: Tree) -> Tree:
@@ -29,8 +39,11 @@ def todays_record(record: Tree, settings: Tree) -> Tree:
 
 def former_values(given: Collection[str], experiment: str, stored: Tree, record: Tree) -> list[str]:
     """Overrides that put back what a command with the `given` keys meant when it began a run."""
-    former = _FIRST_RECIPES.get(experiment, {})
-    lines = [f"{key}={n}" for key, n in former.items() if key not in given and stored[key] == n]
+    lines = []
+    for key, values in _FORMER_RECIPES.get(experiment, {}).items():
+        section, _, name = key.rpartition(".")
+        if key not in given and (value := stored.get(section, stored).get(name)) in values:
+            lines.append(f"{key}={value}")
     answers = stored["answers"]  # A function's answers used to be read again, as maths.
     was_maths = record["sampling"] == 1 and answers["function"] and answers["kind"] == "math"
     if was_maths and "answers.kind" not in given:

@@ -82,8 +82,8 @@ def parse(override: str) -> Override:
         return OverridesParser.create().parse_override(override)
     except (HydraException, RecursionError) as error:
         raise InputError(
-            f"Cannot read {override!r:.200}: {str(error).splitlines()[0]}. Quote a value that holds "
-            f"special characters, as in \"{key_of(override)}='…'\"."
+            f"Cannot read {override!r:.200}: {str(error).splitlines()[0]}. Quote a value that "
+            f"holds special characters, as in \"{key_of(override)}='…'\"."
         ) from error
 
 

@@ -25,7 +25,8 @@ TARGETS = "targets.jsonl"
 EVAL_PROMPTS, EVAL_SAMPLES = "eval_prompts.jsonl", "eval_samples.jsonl"
 """For each evaluation: every prompt's metrics, and a few prompts' traces."""
 # A run may go on for longer. Its inputs may move, since their fingerprints are compared instead.
-_MAY_CHANGE = ("steps", "model.name", "data.path", "data.held_out_path", "trainer.on_collapse")
+_OF_MODEL = {"model.name", "model.revision"}
+_MAY_CHANGE = ("steps", *_OF_MODEL, "data.path", "data.held_out_path", "trainer.on_collapse")
 
 Row = dict[str, Any]
 
@@ -99,8 +100,11 @@ class RunFolder:
         if record is not None:
             was["processes"], now["processes"] = earlier["processes"], record["processes"]
             if earlier["model"] != record["model"]:
-                may_change.remove("model.name")
-                changes.append("the model has changed")
+                may_change -= _OF_MODEL
+                if earlier["model"] != was["model.name"]:  # Older releases recorded only that.
+                    commit = len(earlier["model"]) == 40 and earlier["model"]
+                    hint = f" (to keep the first, set model.revision={commit})" if commit else ""
+                    changes.append(f"the model has changed{hint}")
             if earlier["data"] != record["data"]:
                 changes.append("the data has changed")
             for name, checksum in record["code"].items():
