@@ -6,6 +6,7 @@ They are read from any object with TRL's names. One that a release of TRL lacks 
 from collections.abc import Iterator
 from typing import Any
 
+DROPOUT = "disable_dropout", "samples one policy and scores another"
 _NEUTRAL = {
     "top_p": 1,
     "top_k": 0,

@@ -75,7 +75,7 @@ def check_config(config: Any) -> list[str]:
         found.append(("num_generations", "is under the 3 that a game's reward needs"))
     modules = config.model.modules() if config is not args else ()
     if any(isinstance(module, torch.nn.Dropout) and module.p for module in modules):
-        found.append(("disable_dropout", "samples one policy and scores another"))
+        found.append(biases.DROPOUT)
     return [f"{name}={getattr(args, name)} {effect}." for name, effect in found]
 
 

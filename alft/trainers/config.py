@@ -1,6 +1,5 @@
 """The trainer's settings, and the ones that would void the unbiased gradient."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass, fields
 from typing import Annotated, Any, Literal
 
@@ -8,7 +7,7 @@ import torch
 from pydantic import Field, PositiveInt
 from trl import GRPOConfig
 
-from alft import plugins
+from alft import biases, plugins
 from alft.compat.arguments import FormerFields
 from alft.errors import InputError, notice, require_choice, warn
 from alft.estimators.base import HasTable
@@ -94,7 +93,8 @@ class GameGRPOConfig(FormerFields, TrainerSettings, Objective, GRPOConfig):
             notice("Using the first GPU. For all of them, use `accelerate launch`.")
             self._n_gpu = 1
         if self.mode == "unbiased":
-            for name, effect in self._breaches():
+            dropout = [] if self.disable_dropout else [biases.DROPOUT]
+            for name, effect in (*biases.breaches(self), *dropout):
                 warn(
                     f"{name}={getattr(self, name)} {effect}, so the gradient of "
                     "mode=unbiased is no longer exact."
@@ -120,13 +120,6 @@ class GameGRPOConfig(FormerFields, TrainerSettings, Objective, GRPOConfig):
 
     def to_dict(self) -> dict[str, Any]:
         return dict(super().to_dict() | self.by_name)
-
-    @property
-    def by_name(self) -> dict[str, Any]:
-        """The fields that may hold a user's classes, with those as names, which can be stored."""
-        terms = self.reward_terms and {plugins.name_of(k): v for k, v in self.reward_terms.items()}
-        checker = self.checker and plugins.name_of(self.checker)
-        return {"game": plugins.name_of(self.game), "checker": checker, "reward_terms": terms}
 
     @property
     def uses_hub_kernels(self) -> bool:
@@ -174,66 +167,8 @@ class GameGRPOConfig(FormerFields, TrainerSettings, Objective, GRPOConfig):
     @property
     def sampling_changes(self) -> list[str]:
         """The settings under which samples are not drawn from the policy's own distribution."""
-        neutral = {
-            "top_p": self.top_p == 1,
-            "top_k": not self.top_k,
-            "min_p": not self.min_p,
-            "repetition_penalty": self.repetition_penalty == 1,
-            "generation_kwargs": not self.generation_kwargs,
-            "vllm_structured_outputs_regex": not self.vllm_structured_outputs_regex,
-        }
-        return [name for name, is_neutral in neutral.items() if not is_neutral]
+        return biases.sampling_changes(self)
 
     @property
     def one_update_per_batch(self) -> bool:
-        return bool(
-            self.gradient_accumulation_steps % (self.steps_per_generation * self.num_iterations)
-            == 0
-        )
-
-    def _breaches(self) -> Iterator[tuple[str, str]]:
-        for name in self.sampling_changes:
-            yield name, "draws samples from another distribution than the policy"
-        if not self.one_update_per_batch:
-            name = "num_iterations" if self.num_iterations > 1 else "steps_per_generation"
-            yield name, "takes several updates from one batch of samples"
-        mode = self.vllm_importance_sampling_mode
-        fate = "drops" if str(mode).endswith("mask") else "shrinks"
-        for bound in ("vllm_importance_sampling_clip_min", "vllm_importance_sampling_clip_max"):
-            if self.use_vllm and getattr(self, bound) and mode != "token_truncate":
-                yield bound, f"{fate} the samples on which vLLM and the policy differ most"
-        for name, broken, effect in [
-            ("scale_rewards", self.scale_rewards != "none", "divides by a deviation of the sample"),
-            ("loss_type", self.loss_type != "dr_grpo", "is not a constant times the tokens' sum"),
-            (
-                "importance_sampling_level",
-                self.importance_sampling_level != "token",
-                "reweighs tokens",
-            ),
-            ("delta", self.delta is not None and self.delta <= 1, "clips every token's gradient"),
-            ("mask_truncated_completions", self.mask_truncated_completions, "drops traces"),
-            (
-                "off_policy_mask_threshold",
-                self.off_policy_mask_threshold is not None,
-                "drops traces",
-            ),
-            ("top_entropy_quantile", self.top_entropy_quantile < 1, "drops tokens"),
-            ("entropy_coef", self.entropy_coef != 0, "adds a term to the objective"),
-            ("use_adaptive_entropy", self.use_adaptive_entropy, "adds a term to the objective"),
-            ("router_aux_loss_coef", self.router_aux_loss_coef, "adds a term to the objective"),
-            ("sync_ref_model", self.sync_ref_model, "moves the reference policy"),
-            ("disable_dropout", not self.disable_dropout, "samples one policy and scores another"),
-            ("neftune_noise_alpha", self.neftune_noise_alpha, "adds noise to the policy"),
-            (
-                "use_transformers_continuous_batching",
-                self.use_transformers_continuous_batching,
-                "can round the weights to bf16 for good, and evaluates in training mode",
-            ),
-            (
-                "vllm_importance_sampling_correction",
-                self.use_vllm and not self.vllm_importance_sampling_correction,
-                "ignores the gap between vLLM's distribution and the policy",
-            ),
-        ]:
-            if broken:
-                yield name, effect
+        return biases.one_update_per_batch(self)
