@@ -1,14 +1,16 @@
 """Chats as files hold them, and whether an assistant's last turn is a reply or only its start."""
 
+import json
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from typing import Any
 
 from alft.answers.reader import answer_in_label
 from alft.cells import parse_cell
 from alft.errors import InputError
 
-Chat = list[dict[str, str]]
+Chat = list[dict[str, Any]]
 Prompt = str | Chat
 
 _ROLES = {"human": "user", "gpt": "assistant", "model": "assistant", "bot": "assistant"}
@@ -80,18 +82,70 @@ def are_replies(turns: Sequence[str], column: str) -> bool | None:
     return False if len(turns) > 1 and len(set(turns)) == 1 else None
 
 
-def read_message(message: Any) -> dict[str, str]:
+def read_message(message: Any) -> dict[str, Any]:
     fields = message if isinstance(message, dict) else {}
     role = fields.get("role") or fields.get("from")
     content = fields.get("value") if fields.get("content") is None else fields["content"]
-    if isinstance(content, list) and all(_is_text_part(part) for part in content):
-        content = "".join(part["text"] for part in content)
+    calls = fields.get("tool_calls") or fields.get("function_call")
+    content = "" if calls and content is None else _joined(content)
     if not (isinstance(role, str) and isinstance(content, str)):
         raise InputError(
             f'each message needs text under "role" and "content"; one is {message!r:.80}.'
         )
     role = role.strip().lower()
-    return {"role": _ROLES.get(role, role), "content": content}
+    found: dict[str, Any] = {"role": _ROLES.get(role, role), "content": content}
+    if calls:
+        calls = parse_cell(calls) if isinstance(calls, str) else calls
+        found["tool_calls"] = list(map(_read_call, calls if isinstance(calls, list) else [calls]))
+    if role == "tool":
+        found |= {name: str(fields[name]) for name in ("tool_call_id", "name") if fields.get(name)}
+    return found
+
+
+def for_template(message: Mapping[str, Any], as_parts: bool) -> dict[str, Any]:
+    """A message in the form that chat templates take, without the nulls that Arrow gave it."""
+    found = _without_nulls(message)
+    found["content"] = content = _joined(found.get("content", ""))
+    if as_parts and isinstance(content, str):
+        found["content"] = [{"type": "text", "text": content}]
+    if calls := found.pop("tool_calls", None):
+        found["tool_calls"] = list(map(_without_nulls, calls))
+    return found
+
+
+def with_parsed_arguments(message: dict[str, Any]) -> dict[str, Any]:
+    """Most templates take the arguments of a tool call as a mapping."""
+    calls = message.get("tool_calls")
+    return message | {"tool_calls": list(map(_parsed_call, calls))} if calls else message
+
+
+def _read_call(call: Any) -> dict[str, Any]:
+    """The arguments are kept as JSON, since Arrow would give each call those of all the others."""
+    function = (call.get("function") or call) if isinstance(call, dict) else None
+    if not (isinstance(function, dict) and isinstance(function.get("name"), str)):
+        raise InputError(f'each tool call needs its function\'s "name"; one is {call!r:.80}.')
+    given = function.get("arguments") or {}
+    if not isinstance(given, str):
+        given = _without_nulls(given) if isinstance(given, dict) else given
+        given = json.dumps(given, ensure_ascii=False, default=str)
+    found = {"type": "function", "function": {"name": function["name"], "arguments": given}}
+    return found | ({"id": str(call["id"])} if call.get("id") else {})
+
+
+def _parsed_call(call: dict[str, Any]) -> dict[str, Any]:
+    with suppress(KeyError, TypeError, ValueError):  # They are parsed already, or are not JSON.
+        function = call["function"]
+        return call | {"function": function | {"arguments": json.loads(function["arguments"])}}
+    return call
+
+
+def _without_nulls(fields: Mapping[str, Any]) -> dict[str, Any]:
+    return {name: value for name, value in fields.items() if value is not None}
+
+
+def _joined(content: Any) -> Any:
+    is_text = isinstance(content, list) and all(map(_is_text_part, content))
+    return "".join(part["text"] for part in content) if is_text else content
 
 
 def _is_text_part(part: Any) -> bool:

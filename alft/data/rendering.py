@@ -4,6 +4,7 @@ The length check, `alft data` and the trainer all come here, so that they cannot
 """
 
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from functools import cached_property
 from typing import Any
 
@@ -12,7 +13,7 @@ from jinja2 import TemplateError
 from alft.answers import thoughts
 from alft.data import chats
 from alft.data.chats import Chat, Prompt
-from alft.errors import InputError
+from alft.errors import InputError, warn
 
 _STAND_IN = "What is asked here?"
 
@@ -22,10 +23,12 @@ class Renderer:
 
     def __init__(self, tokenizer: Any, options: Mapping[str, Any] | None = None) -> None:
         self.tokenizer, self.options = tokenizer, dict(options or {})
+        self._checked: set[tuple[tuple[str, bool], ...]] = set()
 
     def text(self, prompt: Prompt) -> str:
         if isinstance(prompt, str):
             return prompt
+        self.check(prompt)
         started = chats.started_turn(prompt)
         if not started:
             return self._apply(prompt[:-1] if started == "" else prompt, add_generation_prompt=True)
@@ -35,6 +38,38 @@ class Renderer:
         question = chats.asked(prompt)
         own_thought = thoughts.from_first_mark(self._reply_opening(question))
         return self._apply(question, add_generation_prompt=True).removesuffix(own_thought) + started
+
+    def check(self, chat: Chat) -> None:
+        """Refuse a template that leaves the question out, and warn if it leaves out another turn.
+
+        Templates may trim or escape a text, so each order of roles is tried with stand-ins.
+        """
+        chat = chats.asked(chat)
+        shape = tuple((message["role"], bool(message.get("tool_calls"))) for message in chat)
+        if shape in self._checked:
+            return
+        self._apply(chat, add_generation_prompt=True)  # So that a refusal quotes the real prompt.
+        probe, due = [], {}
+        for n, message in enumerate(chat):
+            if calls := message.get("tool_calls"):  # Many templates show these and no text.
+                due |= {call.get("function", call)["name"]: "tool calls" for call in calls}
+            else:
+                message = {**message, "content": f"Text {n} is here."}
+                due[message["content"]] = f"{message['role']} messages"
+            probe.append(message)
+        text = self._apply(probe, add_generation_prompt=True)
+        lost = sorted({part for stand_in, part in due.items() if stand_in not in text})
+        if chat and chat[-1]["role"] == "user" and probe[-1]["content"] not in text:
+            raise InputError(
+                f"The model's chat template leaves the question out of {chat!r:.120}, so the model "
+                "would never see it. Give the tokenizer another template, or set data.chat=false."
+            )
+        if lost:
+            warn(
+                f"The model's chat template leaves out {' and '.join(lost)}, so the model never "
+                "sees them. Write them into the user's message, or use another template."
+            )
+        self._checked.add(shape)
 
     def tokens(self, prompts: Sequence[Prompt]) -> list[list[int]]:
         """A chat template writes its own BOS, and so has whoever rendered a text with one."""
@@ -69,6 +104,22 @@ class Renderer:
         return isinstance(prompt, str) and prompt.startswith(self._chat_openings)
 
     @cached_property
+    def own_words(self) -> str:
+        """What the template puts before a lone question, such as a default system message."""
+        return self.text([{"role": "user", "content": _STAND_IN}]).partition(_STAND_IN)[0]
+
+    @cached_property
+    def _takes_only_parts(self) -> bool:
+        """The templates of SmolVLM and Idefics pass over any content that is a plain text."""
+
+        def shows(content: Any) -> bool:
+            with suppress(InputError):
+                return _STAND_IN in self._render([{"role": "user", "content": content}])
+            return False
+
+        return not shows(_STAND_IN) and shows([{"type": "text", "text": _STAND_IN}])
+
+    @cached_property
     def _chat_openings(self) -> tuple[str, ...]:
         marks = [self.tokenizer.bos_token]
         if self.tokenizer.chat_template:
@@ -83,11 +134,18 @@ class Renderer:
         return self._apply(blank, add_generation_prompt=True).rpartition(_STAND_IN)[2]
 
     def _apply(self, chat: Chat, **ending: bool) -> str:
+        chat = [chats.for_template(message, self._takes_only_parts) for message in chat]
+        if any("tool_calls" in message for message in chat):
+            with suppress(InputError):  # DeepSeek's templates take a call's arguments only as text.
+                return self._render(list(map(chats.with_parsed_arguments, chat)), **ending)
+        return self._render(chat, **ending)
+
+    def _render(self, chat: Chat, **ending: bool) -> str:
         try:
             return str(
                 self.tokenizer.apply_chat_template(chat, tokenize=False, **self.options | ending)
             )
-        except (TemplateError, ValueError) as error:
+        except (TemplateError, ValueError, TypeError) as error:
             reason = str(error).partition("\n")[0]
             raise InputError(
                 f"The model's chat template refuses the prompt {chat!r:.120}: {reason:.200}"
