@@ -12,9 +12,10 @@ from pathlib import Path
 from typing import Any
 
 from alft.compat.first_labels import first_answer
+from alft.compat.second_reading import SecondReader
 from alft.data.chats import Prompt
 from alft.data.columns.layout import Layout
-from alft.data.columns.reading import SheetReader, each
+from alft.data.columns.reading import each
 from alft.data.columns.table import Table
 from alft.data.examples import Example
 from alft.data.formats.files import Row, format_of, plain_name, read_rows
@@ -32,7 +33,7 @@ _LABELS = (
 _KNOWN = frozenset(name for names in (*_PROMPTS, *_LABELS) for name in names)
 
 
-class FirstReader(SheetReader):
+class FirstReader(SecondReader):
     corrected = False
 
     def rows(self, path: Path) -> list[Row]:
@@ -63,7 +64,7 @@ class FirstReader(SheetReader):
                 strict=True,
             )
         ]
-        self._add_others(table, layout, examples)
+        self._add_others(table, layout, examples, [[]] * len(examples))
         return examples
 
 

@@ -11,10 +11,16 @@ from alft.errors import InputError
 
 COLUMN = "paraphrases"
 _FORM = 'a list of other wordings, such as ["…", "…"]'
+_MISSING = re.compile(r"\W*+(?:n/?a|n\.a|nan|none|null|nil|(?<=\\)n)?\W*", re.IGNORECASE)
+"""How spreadsheets, R, pandas and databases write an empty cell."""
 
 
 def read_paraphrases(cell: Any) -> list[Prompt]:
     """From a list of texts or of chats, the text of such a list, or one wording. Empty is none."""
+    return [w for w in as_listed(cell) if not (isinstance(w, str) and _MISSING.fullmatch(w))]
+
+
+def as_listed(cell: Any) -> list[Prompt]:
     if isinstance(cell, str):
         cell = _from_text(cell)
     if cell is None or (isinstance(cell, float) and math.isnan(cell)):
@@ -32,8 +38,12 @@ def read_paraphrases(cell: Any) -> list[Prompt]:
 
 def wordings(prompt: Any, cell: Any) -> list[Prompt]:
     """The prompt, and then each different paraphrase. In a chat, a text is the last question."""
+    return with_prompt(prompt, read_paraphrases(cell))
+
+
+def with_prompt(prompt: Any, paraphrases: list[Prompt]) -> list[Prompt]:
     found = [prompt]
-    for wording in read_paraphrases(cell):
+    for wording in paraphrases:
         if isinstance(wording, str) and not isinstance(prompt, str):
             wording = reworded(prompt, wording)
         elif isinstance(prompt, str) and not isinstance(wording, str):

@@ -21,6 +21,8 @@ from alft.data.sources import Splits
 from alft.errors import InputError, notice
 
 TRAIN, HELD_OUT = "train", "held_out"
+_SHORTEST_INSTRUCTION = 4
+"""In words. Fewer may stand in a question by chance."""
 
 
 @dataclass(frozen=True)
@@ -29,6 +31,8 @@ class PromptFormat:
     shots: list[Example]
     chat: bool | None
     """None where there is no model to decide it: then a chat stays a chat, and a text a text."""
+    default_system: str = ""
+    """What the chat template says of itself to a chat that has no system prompt."""
 
     def row(self, example: Example) -> dict[str, Any]:
         prompt, *others = self.wordings(example)
@@ -63,8 +67,11 @@ class PromptFormat:
         return write(question, system or self.settings.system)
 
     def _messages(self, question: Prompt, system: str | None) -> Prompt:
+        told = chats.system_of(question) or system or self.default_system
+
         def ask(question: Prompt) -> Chat:
-            parts = chats.last_question(question), self.settings.instruction
+            text = chats.last_question(question)
+            parts = text, self._instruction_after(f"{told} {text}")
             asking = chats.reworded(question, "\n\n".join(filter(None, parts)))
             return [{"role": "user", "content": asking}] if isinstance(asking, str) else asking
 
@@ -79,6 +86,12 @@ class PromptFormat:
             for message in (chats.asked(ask(asked))[-1], {"role": "assistant", "content": solution})
         ]
         return [*first, *shown, *own]
+
+    def _instruction_after(self, said: str) -> str | None:
+        """None if the model is told so already, as Qwen2.5-Math is by its own chat template."""
+        words = (self.settings.instruction or "").split()
+        is_said = len(words) >= _SHORTEST_INSTRUCTION and " ".join(words) in " ".join(said.split())
+        return None if is_said and self.settings.reading > 2 else self.settings.instruction
 
     def _text(self, question: Prompt, system: str | None) -> str:
         def ask(question: Prompt) -> str:
@@ -121,7 +134,9 @@ def build_prompts(
 ) -> Prompts:
     """Without a tokenizer, no prompt is measured. `held_out_limit` holds for each named set."""
     renderer = None if tokenizer is None else Renderer(tokenizer, template_options)
-    form = PromptFormat(settings, _shots(splits, settings), _is_chat(splits, settings, renderer))
+    chat = _is_chat(splits, settings, renderer)
+    default_system = renderer.own_words if renderer and chat else ""
+    form = PromptFormat(settings, _shots(splits, settings), chat, default_system)
     given = (Example(shown.question) for shown in settings.worked_examples)
     shown = {example.identity for example in (*given, *form.shots)}
     record = {**splits.record, "shots": len(form.shots), "chat": form.chat}

@@ -93,7 +93,7 @@ class DataSettings(Source):
     shots: NonNegativeInt = 0
     worked_examples: list[WorkedExample] = []
 
-    reading: Literal[1, 2] = Field(2, exclude=True)
+    reading: Literal[1, 2, 3] = Field(3, exclude=True)
     """The version of the rules for reading files. A run keeps it in its record and not among its
     settings, because two runs that read the same prompts are the same experiment."""
 

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from alft.compat.first_reading import FirstReader
+from alft.compat.second_reading import SecondReader
 from alft.data import sums
 from alft.data.columns.reading import SheetReader
 from alft.data.examples import Example, Readers, Sheet
@@ -83,7 +84,7 @@ def _only_test_prompts(settings: DataSettings, fault: str) -> OnlyTestPrompts:
 
 
 def _find(settings: DataSettings, readers: Readers | None) -> Parts:
-    reader = (FirstReader if settings.reading == 1 else SheetReader)(settings, readers)
+    reader = (FirstReader, SecondReader, SheetReader)[settings.reading - 1](settings, readers)
     train: list[Sheet] = []
     test: list[Sheet] = []
     if settings.path is not None:
@@ -116,7 +117,8 @@ def _named_set(
     name: str, source: Source, settings: DataSettings, readers: Readers | None
 ) -> list[Sheet]:
     """It has column settings of its own, but reward functions need the same columns of all."""
-    reader = SheetReader(source.model_copy(update={"keep_columns": settings.keep_columns}), readers)
+    rules = SheetReader if settings.reading > 2 else SecondReader
+    reader = rules(source.model_copy(update={"keep_columns": settings.keep_columns}), readers)
     try:
         if source.path is not None:
             whole, test = origins.from_path(source.path, reader, only_test=True)

@@ -16,8 +16,8 @@ def summary(splits: Splits, prompts: Prompts) -> str:
     for name, examples in prompts.used.items():
         title = {TRAIN: "Training", HELD_OUT: "Held out"}.get(name, f"Held out, {name}")
         lines.append(f"{title}: {_count(examples, len(whole[name]))}")
-    if prompts.form.settings.reading == 1:
-        lines.append("The files are read by data.reading=1, the first release's rules.")
+    if (reading := prompts.form.settings.reading) < 3:
+        lines.append(f"The files are read by data.reading={reading}, an earlier release's rules.")
     return printable("\n".join(lines))
 
 

@@ -108,6 +108,19 @@ def find_layout(table: Table, source: Source, others: dict[str, str]) -> Layout:
     return layout
 
 
+def paraphrased_name(layout: Layout, source: Source) -> str:
+    """The name in data.question for which a paraphrase stands."""
+    names = [name for name, column in layout.template.items() if [column] != layout.options]
+    named = source.columns.get("paraphrased")
+    for tier in [[named]] if named else (names, *PROMPT_NAMES):
+        if len(found := [n for n in names if bare_name(n) in map(bare_name, tier)]) == 1:
+            return found[0]
+    raise InputError(
+        f"data.question joins {names}, and a paraphrase stands for one of those. Name it with "
+        "data.columns.paraphrased."
+    )
+
+
 def option_columns(table: Table, source: Source, taken: Collection[str] = ()) -> list[str]:
     if "options" in source.columns:
         return [table.named("columns.options", source.columns["options"])]

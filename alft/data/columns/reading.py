@@ -10,16 +10,18 @@ from alft.data import chats
 from alft.data.chats import Prompt
 from alft.data.columns import options, templates
 from alft.data.columns.labels import read_accepted, read_label, texts_in, with_decimal_points
-from alft.data.columns.layout import KNOWN_NAMES, Layout, find_layout, option_key
+from alft.data.columns.layout import KNOWN_NAMES, Layout, find_layout, option_key, paraphrased_name
 from alft.data.columns.table import Table, is_empty, unpacked
 from alft.data.examples import Example, Label, Readers, Sheet
 from alft.data.formats.files import Row, Written, read_rows
 from alft.data.paraphrases import COLUMN as PARAPHRASES
-from alft.data.paraphrases import wordings
+from alft.data.paraphrases import read_paraphrases, with_prompt
 from alft.data.settings import Source
 from alft.errors import InputError, notice, warn
 
 Read = TypeVar("Read")
+Choices = list[list[options.Option]]
+"""The options of each row."""
 _LONGEST_ANSWER = 20
 """In words. A longer label is a solution whose answer was not found."""
 
@@ -61,7 +63,7 @@ class SheetReader:
         self,
         table: Table,
         columns: list[str],
-        choices: list[list[options.Option]],
+        choices: Choices,
         cells: Sequence[Any] = (),
     ) -> Sequence[Label]:
         """Each row's answer. `cells` stand in for those of the columns."""
@@ -78,7 +80,7 @@ class SheetReader:
         return [tuple(filter(None, answers)) or None for answers in found]
 
     def _tidied(
-        self, found: list[str | None], places: list[str], choices: list[list[options.Option]]
+        self, found: list[str | None], places: list[str], choices: Choices
     ) -> list[str | None]:
         if any(choices):
             return self._letters(found, places, choices)
@@ -104,7 +106,7 @@ class SheetReader:
             # With options, the label as it was written is no worked solution.
             is_list = listed or self.source.label_list == "any"
             example.solution = None if is_list and layout.solution == layout.label else solution
-        self._add_others(table, layout, examples)
+        self._add_others(table, layout, examples, choices)
         _complete(table, layout, examples, choices)
         return examples
 
@@ -117,39 +119,58 @@ class SheetReader:
                 found[name] = table.named(f"columns.{name}", name)
         return found
 
-    def _add_others(self, table: Table, layout: Layout, examples: list[Example]) -> None:
+    def _add_others(
+        self, table: Table, layout: Layout, examples: list[Example], choices: Choices
+    ) -> None:
         for name in self.source.keep_columns:
             for example, cell in zip(examples, table[layout.others[name]], strict=True):
                 example.others[name] = float(cell) if isinstance(cell, Written) else cell
+        parts = self._template_parts(table, layout, choices)
         for name, reader in self.readers.items():
             column = layout.others.get(name)
-            for row, example, cell in zip(table.rows, examples, table[column], strict=True):
+            rows = zip(table.rows, examples, table[column], strict=True)
+            for n, (row, example, cell) in enumerate(rows):
                 try:
-                    example.others[name] = reader(cell)
                     if name == PARAPHRASES:
-                        others = example.others.pop(name)
-                        example.paraphrases = wordings(example.question, others)[1:]
+                        others = self._paraphrases(cell, parts[n], layout)
+                        example.paraphrases = with_prompt(example.question, others)[1:]
+                    else:
+                        example.others[name] = reader(cell)
                 except InputError as error:
                     where = f"in {column!r}" if column else f"which has no column {name!r}"
                     raise InputError(f"{row.place}, {where}: {error}") from error
 
-    def _questions(
-        self, table: Table, layout: Layout, choices: list[list[options.Option]]
-    ) -> list[Prompt]:
+    def _paraphrases(self, cell: Any, parts: dict[str, str], layout: Layout) -> list[Prompt]:
+        """Under data.question, each takes the place of the column that it rewords."""
+        found = read_paraphrases(cell)
+        if not (found and (template := self.source.question)):
+            return found
+        name = paraphrased_name(layout, self.source)
+        return [
+            templates.filled(template, (parts | {name: w}).__getitem__) if isinstance(w, str) else w
+            for w in found
+        ]
+
+    def _template_parts(
+        self, table: Table, layout: Layout, choices: Choices
+    ) -> list[dict[str, str]]:
+        """For each row, the text of each name in data.question."""
+        columns = {
+            name: list(map(options.listed, choices))
+            if [column] == layout.options
+            else each(table, [column], _text)
+            for name, column in layout.template.items()
+        }
+        return [{name: texts[n] for name, texts in columns.items()} for n in range(len(choices))]
+
+    def _questions(self, table: Table, layout: Layout, choices: Choices) -> list[Prompt]:
         questions: list[Prompt]
         if (template := self.source.question) is None:
             questions = each(table, layout.prompt, lambda c: chats.read_prompt(c) if c else "")
         else:
-            columns = [
-                list(map(options.listed, choices))
-                if [column] == layout.options
-                else each(table, [column], _text)
-                for column in layout.template.values()
-            ]
-            rows = (dict(zip(layout.template, r, strict=True)) for r in zip(*columns, strict=True))
             questions = [
                 templates.filled(template, row.__getitem__) if any(row.values()) else ""
-                for row in rows
+                for row in self._template_parts(table, layout, choices)
             ]
         for row, question in zip(table.rows, questions, strict=True):
             if is_empty(chats.last_question(question)):
@@ -182,7 +203,7 @@ class SheetReader:
         return turns
 
     def _letters(
-        self, found: list[str | None], places: list[str], choices: list[list[options.Option]]
+        self, found: list[str | None], places: list[str], choices: Choices
     ) -> list[str | None]:
         # A test set that withholds its labels often has −1 for each.
         if set(found) <= {"-1", None}:
@@ -218,7 +239,7 @@ def each(
     return found
 
 
-def read_choices(table: Table, columns: list[str]) -> list[list[options.Option]]:
+def read_choices(table: Table, columns: list[str]) -> Choices:
     if len(columns) < 2:
         return each(table, columns, options.read_options)
     keys = list(map(option_key, columns))
@@ -227,9 +248,7 @@ def read_choices(table: Table, columns: list[str]) -> list[list[options.Option]]
     return each(table, columns, options.read_options, cells)
 
 
-def _complete(
-    table: Table, layout: Layout, examples: list[Example], choices: list[list[options.Option]]
-) -> None:
+def _complete(table: Table, layout: Layout, examples: list[Example], choices: Choices) -> None:
     """Give every wording of each question the parts that have columns of their own."""
     passages = [each(table, [column], _text) for column in layout.context]
     inputs, systems = each(table, layout.input, _text), each(table, layout.system, _text)
