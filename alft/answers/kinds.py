@@ -53,5 +53,5 @@ KINDS = {
         is_text=lambda key: len(key) > 1,
     ),
     "text": Kind(texts.stated, texts.unmarked, texts.text_key),
-    "exact": Kind(sentences.first_sentence, texts.unmarked, str.strip),
+    "exact": Kind(sentences.without_full_stop, texts.unmarked, str.strip),
 }

@@ -16,6 +16,9 @@ def upgraded(state: dict[str, Any], reader: AnswerReader) -> dict[str, Any]:
         object.__setattr__(reader, "kind", state["kind"])
     if state["format_version"] == 1 and not (reader.kind == "exact" and reader.function):
         _renew_keys(state, partial(renewed, kind=reader.kind))
+    reads_more = reader.kind in ("choice", "exact") and not (reader.function or reader.pattern)
+    if state["format_version"] == 2 and reads_more and (voters := state["parts"].get("voters")):
+        voters["misread"] = list(voters["votes"])  # Letters past J, and closing full stops.
     return state
 
 

@@ -58,7 +58,7 @@ def test_a_target_that_means_nothing_is_refused(target, message):
 @pytest.mark.parametrize(
     ("reader", "possible", "impossible"),
     [
-        (AnswerReader("choice"), ["A", "(b)"], ["Z", "yes", "Vitamin C"]),
+        (AnswerReader("choice"), ["A", "(b)", "Z"], ["ZZ", "yes", "Vitamin C"]),
         (AnswerReader("text"), ["Bad grades"], ["?!"]),
         (AnswerReader(pattern=r"Roll: (\d)\b"), ["6", "6.0"], ["12", "1/2"]),
         (AnswerReader(pattern=r"(?:p=)(\d\.\d+)"), ["0.5", "1/4"], ["1/3"]),

@@ -11,25 +11,28 @@ _OPTION = r"(?i:(?:the )?(?:options?|choices?|letters?|alternative|opción|opç�
 # "A" and "I" are words, unless what follows could not follow the word.
 _NO_NOUN = "and|or|is|seems|for|in|by|with|from|based|und|oder|et|ou|y"
 _NO_WORD = rf"(?![AIai] (?!{REASON}|(?:{_NO_NOUN})\b)[^\W\d_])"
-_LETTER = rf"(?:[(\[] ?([A-Ja-j]) ?[)\]]|{_NO_WORD}([A-J]){_ALONE})"
+_LETTER = rf"(?:[(\[] ?([A-Za-z]) ?[)\]]|{_NO_WORD}([A-Z]){_ALONE})"
 _ENDS = rf"(?=\)|[.:]? *$|[.:] |, | [-—(]| (?:{REASON}|and\b|or\b))"
 _OPENING = re.compile(
-    rf"(?:(?i:either|both) )?(?:{_OPTION}:? ?)?[(\[]?(?:{_LETTER}|([a-j]){_ENDS})"
+    rf"(?:(?i:either|both) )?(?:{_OPTION}:? ?)?[(\[]?(?:{_LETTER}|([a-z]){_ENDS})"
 )
 _ANOTHER = re.compile(
     rf"\)?( ?[,;&/+] ?(?:and |or )?| (?:and|or|und|oder|et|ou|y|o) | ?[和或] ?| )(?:{_OPTION} )?"
-    rf"(?:{_LETTER}|([a-j]))(?=\)|\W*$|[.,;&/]| (?:{REASON}|and\b|or\b|are\b|[A-J]\b))"
+    rf"(?:{_LETTER}|([a-j]))(?=\)|\W*$|[.,;&/]| (?:{REASON}|and\b|or\b|are\b|[A-Z]\b))"
 )
-_RUN = re.compile(r"(?=..)A?B?C?D?E?F?G?H?I?J?")
+_RUN = re.compile(r"(?=..)A?B?C?D?E?F?G?H?I?J?")  # With later letters, NO and BEST would be runs.
+# Few questions have over ten options, so a bare letter past J is more often a unit or a name.
+_LATE = re.compile(r"[K-Zk-z](?!\))")
+_LATE_NAME = re.compile(rf"{_LATE.pattern}\.? (?!{REASON}|(?:{_NO_NOUN})\b)[a-z]")  # "T cells"
 _CUE = (
     r"\b(?i:pick|choose|select|chose|(?:go|going) with|say|is|be|it's|so|therefore|thus|hence|but"
     r"|probably|clearly|likely|definitely|must be|leaves|matches|answer)[,:]?"
 )
 _MENTION = re.compile(
-    rf"(?:{_OPTION}:? ?(?=[(\[]?[A-Ja-j]\b)|{_CUE} (?=[(\[]?[A-J]\b)|(?<![\w)])(?=\([A-J]\))"
-    r"|(?<![\w°])(?=[A-J] is (?:the )?(?:correct|right|best|answer)))"
+    rf"(?:{_OPTION}:? ?(?=[(\[]?[A-Za-j]\b)|(?P<cue>{_CUE}) (?=[(\[]?[A-Z]\b)"
+    r"|(?<![\w)])(?=\([A-Z]\))|(?<![\w°])(?=[A-Z] is (?:the )?(?:correct|right|best|answer)))"
 )
-_NAMED = rf"(?:{_OPTION} )?[(\[]?\b[A-J]\b[)\]]?"
+_NAMED = rf"(?:{_OPTION} )?[(\[]?\b[A-Z]\b[)\]]?"
 _RULED_OUT = re.compile(
     either(
         rf"(?i:\b(?:not|nicht|pas|than|instead of)|n't|不是) ?(?:be )?{_NAMED}",
@@ -37,7 +40,7 @@ _RULED_OUT = re.compile(
         rf"{_NAMED} is (?:not|wrong|incorrect|false|only a|a trap|a distractor)",
     )
 )
-_LABEL = re.compile(r"^[* \t(]{0,8}[A-J][.):]", re.MULTILINE)
+_LABEL = re.compile(r"^[* \t(]{0,8}(?:[A-J][.):]|[K-Z][.)])", re.MULTILINE)
 
 
 def stated(statement: str) -> str:
@@ -45,7 +48,9 @@ def stated(statement: str) -> str:
     text = _plain(statement[:WINDOW])
     if _RUN.fullmatch(letters := text.rstrip(". ")):  # "ACD" chooses three.
         return ", ".join(letters)
-    return _opening(text) or next(iter(_mentions(first_sentence(text))), "")
+    if (letters := _opening(text)) and not _LATE_NAME.match(text):
+        return letters
+    return next(iter(_mentions(first_sentence(text))), letters)
 
 
 def unmarked(reply: str) -> str | None:
@@ -73,12 +78,13 @@ def _plain(text: str) -> str:
 
 def _mentions(text: str) -> list[str]:
     text = _RULED_OUT.sub("…", text)
-    found, position = [], 0
+    found: list[str] = []
+    doubtful, position = list[str](), 0
     for cue in _MENTION.finditer(text):
         if cue.end() >= position and (letters := _opening(text[cue.end() :])):
-            found.append(letters)
+            (doubtful if cue["cue"] and _LATE.match(text, cue.end()) else found).append(letters)
             position = cue.end() + len(letters) + 4 * (len(letters) > 1)
-    return found
+    return found or doubtful
 
 
 def _opening(text: str) -> str:
@@ -86,10 +92,17 @@ def _opening(text: str) -> str:
     if not (found := _OPENING.match(text)):
         return ""
     letters, joint = {_letter(found)}, ", "
+    is_bracketed = _is_bracketed(found)
     while found := _ANOTHER.match(text, found.end()):
+        if found[1] == " " and is_bracketed and not _is_bracketed(found):
+            break  # The option's own text has begun, as in "(A) E. coli".
         letters.add(_letter(found))
         joint = " or " if re.search(r"\b(?:or|oder|ou|o)\b|或|/", found[1]) else joint
     return joint.join(sorted(letters))
+
+
+def _is_bracketed(found: re.Match[str]) -> bool:
+    return found.string[found.end(found.lastindex or 0) :].lstrip().startswith((")", "]"))
 
 
 def _letter(found: re.Match[str]) -> str:

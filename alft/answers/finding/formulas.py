@@ -5,6 +5,7 @@ import re
 from alft.answers.language.characters import FRACTIONS, LOWERED, RAISED
 from alft.answers.language.numerals import HAN_SCALES
 from alft.answers.language.rewriting import either
+from alft.answers.language.words import JOINED
 from alft.answers.maths.notation import FUNCTIONS
 
 VALUE = "\ue001"
@@ -18,8 +19,8 @@ _MATH_SPAN = re.compile(
 )
 _LETTER = "[A-Za-zÀ-ÖØ-öø-ɏΩμ']"
 _PAIR = r"(?!is|of|to|be|by|or|at|as|it|so|So|in|on|we|an|up)[A-Za-z]{2}"
-_NO_VARIABLE = r"(?<![-+*/=] )[aAI] [a-z]{2}|[A-Z][-&][A-Za-z]{2}|\w\.[A-Za-z]\b"
-"""The letters of "$5 a day", "T-shirts", "M&Ms" and "p.m."."""
+_NO_VARIABLE = rf"(?<![-+*/=] )[aAI] [a-z]{{2}}|[A-Z][-&][A-Za-z]{{2}}|[a-z]{JOINED}|\w\.[A-Za-z]\b"
+"""The letters of "$5 a day", "T-shirts", "M&Ms", "e-books" and "p.m."."""
 _ATOM = either(
     r"\\begin\{\w+\}(?s:.*?)\\end\{\w+\}|\\(?:text[a-z]*|mbox|mathrm)\{[^{}]*\}",
     r"\\[a-zA-Z]+|\\[{}%$!,;: ]|\{,\}|\{[A-Za-z]{2,3}\}|(?<=\\!):",

@@ -4,11 +4,15 @@ import re
 
 from alft.answers.language.rewriting import either
 
+_HINT = r" ?\((?=[^()\n]{0,60}[ /]|(?-i:[a-z]{4}))[^()\n]{1,60}\)[*_]{0,3}"
+"""The form that is asked for, as in "the answer (yes or no) is". In "(B)" there is an answer."""
+
 
 def _phrase(noun: str, verb: str, article: str = "") -> str:
     """The noun with its verb or a colon, through Markdown. A name's article has a capital."""
     skipped = rf"(?: ?(?-i:{article})(?=\w))?" if article else ""
-    return rf"\b(?:{noun})[*_]{{0,2}}(?: (?:{verb})\b[*_]{{0,2}} ?:?| ?[:：=]| [-–—](?= )){skipped}"
+    link = rf"(?: (?:{verb})(?![^\W_])[*_]{{0,3}} ?:?| ?[:：=]| [-–—](?= ))"
+    return rf"\b_{{0,3}}(?:{noun})[*_]{{0,3}}(?:{_HINT})?{link}{skipped}"
 
 
 _IS = "is|are|(?:should|would|must|will|has to|seems to) be"

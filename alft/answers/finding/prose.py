@@ -10,9 +10,9 @@ from alft.answers.language.rewriting import either, rewriter
 from alft.answers.language.words import CURRENCY, HEDGE, WORD, is_qualifier
 
 _CALCULATOR = re.compile(r"<<[^<>]{0,100}>>")
-_BOLD = re.compile(r"\*\*(?=\S)([^*\n]{1,100})\*\*")
+_BOLD = re.compile(r"\*{2,3}(?=\S)([^*\n]{1,100})\*{2,3}")
 _bare = rewriter(
-    (r"\*\*(?!\d)|(?<![\d)])\*\*|`|^\*|\*$|^__|__$", ""),  # 2**3 is a power.
+    (r"\*{3}|\*\*(?!\d)|(?<![\d)])\*\*|`|^\*|\*$|^__|__$", ""),  # 2**3 is a power.
     (r"^\s+|[.!,;:\s]+$", ""),
     (" +", " "),
     (r"^[\[<]+([^\[\]<>,;]+)[\]>]+$|^[\"“«']([^\"“”«»']+)[\"”»']", r"\1\2"),

@@ -56,6 +56,12 @@ def first_sentence(line: str) -> str:
     return line[: sentence_end(line)].strip()
 
 
+def without_full_stop(line: str) -> str:
+    """The first sentence, even where its stop ends the line. Those of "U.S." and "…" stay."""
+    line = line.rstrip()
+    return first_sentence(line + " " * bool(re.search(r"(?<!\.)(?<!\.[^\W\d])(?<=.)\.$", line)))
+
+
 def last_line(reply: str) -> str:
     """The last that says something, which "Hope that helps!" does not."""
     lines = (line.strip() for line in reversed(reply.strip().rsplit("\n", 12)[-12:]))

@@ -12,7 +12,7 @@ _PAIRS = {"**": "**", "*": "*", "__": "__", "`": "`", '"': '"', "'": "'", "“":
           "«": "»", "「": "」", "『": "』", "《": "》", "$": "$", "(": ")", "[": "]"}  # fmt: skip
 # Emphasis or quotes at the start say where the answer ends, unless more is set apart later.
 _SET_APART = re.compile(
-    r"(\*\*?[^*]+\*\*?|\"[^\"]+\"|“[^”]+”|«[^»]+»)"
+    r"(\*{1,3}[^*]+\*{1,3}|\"[^\"]+\"|“[^”]+”|«[^»]+»)"
     r"(?:[,;:]| [-—(]| (?!and|or)[a-z]| ?$)(?!.*[*\"“«])"
 )
 # A comma alone opens no remark, or "Paris, Texas" would be Paris.

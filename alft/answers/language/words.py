@@ -11,7 +11,9 @@ from alft.answers.maths.times import FOREIGN_MONTH
 UPRIGHT = "\ue000"
 r"""Put before a short word that was set as text. It tells 2\text{m}, a length, from 2m."""
 
-WORD = r"[^\W\d_](?:[^\W\d_]|[\u0900-\u0963]|(?<=[A-Z])[-&](?=[A-Za-z]{2})|'(?=s\b))*+"
+JOINED = r"(?<=\b[a-z])-(?=[a-z]{4}|ray)(?!sqrt|arc|a?(?:sin|cos|tan)|exp|abs)"
+"""The hyphen of "e-books" and "x-rays", which is no minus as those of x-sin y and a-bcd are."""
+WORD = rf"[^\W\d_](?:[^\W\d_]|[\u0900-\u0963]|(?<=[A-Z])[-&](?=[A-Za-z]{{2}})|{JOINED}|'(?=s\b))*+"
 HEDGE = (
     r"about|approximately|approx\.?|around|roughly|exactly|precisely|just|only|simply|equal to"
     r"|environ|etwa|ungefähr|aproximadamente|circa|примерно|大约|约"
