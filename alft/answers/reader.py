@@ -5,11 +5,11 @@ from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from alft.answers import kinds
+from alft.answers import functions, kinds, measures, thoughts
 from alft.answers.finding import extraction
 from alft.answers.groups import Group, Trace
 from alft.answers.patterns import captured_part
-from alft.calls import Row, call_each
+from alft.calls import Row
 from alft.errors import InputError, require_choice
 
 NO_ANSWER = -1
@@ -25,7 +25,7 @@ class AnswerReader:
     """How a completion becomes an answer, and an answer a key.
 
     Args:
-        kind: "math"; "choice", a letter from A to J; "text", a short phrase without case or
+        kind: "math"; "choice", a letter from A to Z; "text", a short phrase without case or
             punctuation; or "exact", letter for letter.
         strict: Take only a marked answer. Otherwise fall back on the last number (math), option
             letter (choice) or line (text, exact).
@@ -37,6 +37,8 @@ class AnswerReader:
             limit cut off, and decides for itself whether they have an answer.
         parsed_only: Count as no answer what can only be compared as text (math), or names several
             options (choice). No game can then pay for a new spelling of an old answer.
+        thought_marks: The marks that open and close a thought, for a model whose own are neither
+            known to alft nor shown by its tokenizer.
     """
 
     kind: str = _Default("math")
@@ -44,6 +46,7 @@ class AnswerReader:
     pattern: str | None = None
     function: Callable[..., Any] | None = None
     parsed_only: bool = False
+    thought_marks: Sequence[str] | None = None
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "kind_is_chosen", not isinstance(self.kind, _Default))
@@ -59,6 +62,13 @@ class AnswerReader:
             raise InputError("Answers are found by a pattern or by a function, not by both.")
         if self.function is not None and not callable(self.function):
             raise InputError(f"The answer function must be callable; got {self.function!r}.")
+        if (marks := self.thought_marks) is not None:
+            if isinstance(marks, str) or len(marks) != 2 or len({"", *map(str.strip, marks)}) != 3:
+                raise InputError(
+                    f"answers.thought_marks={marks!r} must list two different marks: the one that "
+                    "opens a thought, and the one that closes it."
+                )
+            object.__setattr__(self, "thought_marks", tuple(marks))
         try:
             re.compile(self.pattern or "")
         except re.error as error:
@@ -69,7 +79,8 @@ class AnswerReader:
     def read(self, text: str, finished: bool = True) -> str | None:
         """The answer as written. `finished` is False where the length limit cut the text off."""
         if self.function is not None:
-            return self._own_answers([text], [{}])[0]
+            return functions.answers_of(self.function, [text], [{}])[0]
+        text = thoughts.renamed(text, self.thought_marks)
         if self.pattern is not None:
             return _last_match(self.pattern, *extraction.own_reply(text, finished, self._kind))
         return extraction.final_answer(text, self._kind, self.strict, finished)
@@ -93,7 +104,7 @@ class AnswerReader:
         finished = finished or [True] * len(texts)
         if self.function is None:
             return list(map(self.trace, texts, finished))
-        answers = self._own_answers(texts, rows or [{}] * len(texts))
+        answers = functions.answers_of(self.function, texts, rows or [{}] * len(texts))
         return list(map(self.keyed, texts, answers, (not ended for ended in finished)))
 
     def keyed(
@@ -102,6 +113,11 @@ class AnswerReader:
         """The trace of an answer that has been found already."""
         as_text = self._is_text(self._any_key(answer))
         return Trace(text, answer, self.key(answer), cut_off, length, as_text=as_text)
+
+    def part_by_unit(self, traces: Sequence[Trace]) -> None:
+        """Tell 5 km from 5 m among one prompt's traces, though each alone has the key of 5."""
+        if self.kind == "math":
+            measures.part_by_unit(traces)
 
     def could_give(self, answer: str) -> bool:
         """False where no completion would be read as this answer. In doubt, True."""
@@ -140,11 +156,6 @@ class AnswerReader:
         group.label = " | ".join(spellings[0] for spellings in group.accepted) or None
         group.label_key, group.accepted_keys = None, keys
 
-    def _own_answers(self, texts: Sequence[str], rows: Sequence[Row]) -> list[str | None]:
-        assert self.function is not None
-        answers = call_each(self.function, texts, rows)
-        return [None if answer is None else str(answer).strip() or None for answer in answers]
-
     @property
     def _kind(self) -> kinds.Kind:
         return kinds.KINDS[self.kind]
@@ -182,7 +193,8 @@ def group_answers(texts: Iterable[str], reader: AnswerReader | None = None) -> l
     if isinstance(texts, str):
         raise InputError("group_answers takes a list of completions, not one string.")
     reader = reader or AnswerReader()
-    return number_keys(trace.key for trace in reader.traces(list(texts)))
+    reader.part_by_unit(traces := reader.traces(list(texts)))
+    return number_keys(trace.key for trace in traces)
 
 
 def number_keys(keys: Iterable[str | None]) -> list[int]:

@@ -1,7 +1,7 @@
 """The marks with which models open and close a thought, and a reply without its thoughts."""
 
 import re
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 
 _TAGS = (
     "think",
@@ -15,7 +15,9 @@ _TAGS = (
 )
 _HARMONY = "<|channel|>analysis<|message|>"
 MARKS = {
-    **{f"<{tag}>": f"</{tag}>" for tag in (*_TAGS, "seed:think")},
+    **{f"<{tag}>": f"</{tag}>" for tag in (*_TAGS, "seed:think", "longcat_think")},
+    "<|inner_prefix|>": "<|inner_suffix|>",  # Apertus
+    "<|plamo:begin_think:plamo|>": "<|plamo:end_think:plamo|>",
     "[THINK]": "[/THINK]",
     "◁think▷": "◁/think▷",
     "<|begin_of_thought|>": "<|end_of_thought|>",
@@ -23,6 +25,11 @@ MARKS = {
     "<|channel>thought": "<channel|>",  # Gemma 4
     _HARMONY: "<|end|>",  # GPT-OSS
 }
+_WORDED = {
+    "Here is my thought process:": "Here is my response:",  # Granite
+    "Here are my reasoning steps:": "[BEGIN FINAL RESPONSE]",  # Apriel
+}
+"""Any model may open a reply with these words, so a finished reply need not close them."""
 _HARMONY_TOKENS = ("<|channel|>", "<|message|>", "<|start|>", "<|end|>")
 """Other families than GPT-OSS use some of these only to end a turn."""
 
@@ -41,12 +48,16 @@ _FINAL_CHANNEL = re.compile(
 _BARE_ANALYSIS = re.compile(r"\s*analysis[^\sa-z:,.]")
 _MARKUP = re.compile(
     r"</?(?:b|strong|em|code|s|response|output)>|<[|｜](?!(?:begin|end)_of_box)[\w▁]{1,30}[|｜]>"
-    r"|<(?:eos|pad|end_of_turn|turn\|)>"
+    r"|<(?:eos|pad|end_of_turn|turn\|)>|\[END FINAL RESPONSE\]"
 )
 
 
-def without_thoughts(text: str) -> tuple[str, bool]:
+def without_thoughts(text: str, finished: bool = True) -> tuple[str, bool]:
     """What the model said to its user, and whether it was still thinking when the text ended."""
+    for opening, closing in _WORDED.items():
+        if not finished and closing not in text and text.lstrip().startswith(opening):
+            return "", True
+        text = text.rpartition(closing)[2]
     text, said, position = _final_channel(text), [], 0
     awaited = None  # A thought ends only at its own family's closing mark.
     for bracket in _BRACKET.finditer(text):
@@ -69,6 +80,8 @@ def open_thought(text: str) -> str:
 
     A mark in the middle of a sentence is only being spoken of, as in "Reason in <think> tags."
     """
+    if worded := next(filter(text.rstrip().endswith, _WORDED), None):
+        return text[text.rindex(worded) :]
     start, opening = max((text.rfind(mark), mark) for mark in MARKS)
     if start < 0 or MARKS[opening] in text[start:]:
         return ""
@@ -85,6 +98,28 @@ def marks_among(tokens: Collection[str]) -> set[str]:
     """The tokens that open or close a thought, alone or with the word after them."""
     harmony = _HARMONY_TOKENS if _HARMONY_TOKENS[0] in tokens else ()
     return {*_PAIRS, *_PAIRS.values(), *harmony} & set(tokens)
+
+
+def renamed(text: str, marks: Sequence[str] | None) -> str:
+    """With <think> and </think> for a model's own opening and closing marks."""
+    if not marks:
+        return text
+    opening, closing = (r"\s*".join(map(re.escape, mark.split())) for mark in marks)
+    either = rf"(?P<closing>{closing})|{opening}"
+    if len(marks[0]) > len(marks[1]):  # One mark may begin with the other.
+        either = rf"{opening}|(?P<closing>{closing})"
+    return re.sub(either, lambda found: "</think>" if found["closing"] else "<think>", text)
+
+
+def pair_among(tokens: Collection[str]) -> tuple[str, str] | None:
+    """Two tokens that are named as a thought's marks are, such as <x_think> and </x_think>."""
+    for token in sorted(tokens):
+        if re.search("think|thought|reason", token, re.IGNORECASE):
+            ends = (re.sub("begin|start", "end", token), re.sub("BEGIN|START", "END", token))
+            for twin in (*ends, re.sub(r"^([<\[]\|?)", r"\1/", token)):
+                if twin != token and twin in tokens:
+                    return token, twin
+    return None
 
 
 def _final_channel(text: str) -> str:

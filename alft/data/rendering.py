@@ -3,6 +3,7 @@
 The length check, `alft data` and the trainer all come here, so that they cannot disagree.
 """
 
+import re
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from functools import cached_property
@@ -15,7 +16,8 @@ from alft.data import chats
 from alft.data.chats import Chat, Prompt
 from alft.errors import InputError, warn
 
-_STAND_IN = "What is asked here?"
+_STAND_IN, _THOUGHT, _REPLY = "What is asked here?", "This is thought.", "This is said."
+_LAST_TAG = re.compile(r"(?:<[^<>]+>|\[[^\[\]]+\])\s*$")
 
 
 class Renderer:
@@ -88,16 +90,29 @@ class Renderer:
         """In tokens."""
         return max(map(len, self.tokens(prompts)))
 
-    def said_so_far(self, prompt: Prompt) -> str:
-        """The part of the reply that the prompt holds: an open thought, or a started turn."""
-        if isinstance(prompt, str):
-            return thoughts.open_thought(prompt)
-        if not (started := chats.started_turn(prompt)):
-            return thoughts.open_thought(self._reply_opening(chats.asked(prompt)))
+    def said_so_far(self, prompt: Prompt, marks: Sequence[str] | None = None) -> str:
+        """The part of the reply that the prompt holds: an open thought, or a started turn.
+
+        `marks` are the model's own, where they are not among the known ones.
+        """
+        if isinstance(prompt, str) or not (started := chats.started_turn(prompt)):
+            text = prompt if isinstance(prompt, str) else self._reply_opening(chats.asked(prompt))
+            return thoughts.open_thought(thoughts.renamed(text, marks))
         # Some templates open a thought before a started turn too.
         blank = [*chats.asked(prompt)[:-1], {"role": "user", "content": _STAND_IN}, prompt[-1]]
         turn = self.text(blank).rpartition(_STAND_IN)[2]
+        turn, started = thoughts.renamed(turn, marks), thoughts.renamed(started, marks)
         return max(thoughts.open_thought(turn), started, key=len)
+
+    def thought_marks(self) -> tuple[str, str] | None:
+        """What the chat template or the vocabulary puts around a thought, unless that is known."""
+        found = None
+        if self.tokenizer.chat_template:
+            with suppress(InputError):
+                found = self._marks_in_template()
+        found = found or thoughts.pair_among(self.tokenizer.get_added_vocab())
+        is_known = found and any(a in found[0] or b == found[1] for a, b in thoughts.MARKS.items())
+        return None if is_known else found
 
     def is_rendered(self, prompt: Prompt) -> bool:
         """Whether a text opens as this model's chats do, and so has been through the template."""
@@ -127,6 +142,19 @@ class Renderer:
             added = self.tokenizer.get_added_vocab()
             marks += [mark for mark in added if mark in sample and mark not in thoughts.MARKS]
         return tuple(mark for mark in marks if mark and len(mark.strip()) > 2)
+
+    def _marks_in_template(self) -> tuple[str, str] | None:
+        question = [{"role": "user", "content": _STAND_IN}]
+        fields = dict.fromkeys(("reasoning_content", "reasoning", "thinking"), _THOUGHT)
+        turn = self._apply([*question, {"role": "assistant", "content": _REPLY, **fields}])
+        before, _, rest = turn.rpartition(_STAND_IN)[2].partition(_THOUGHT)
+        closing, has_reply, _ = rest.partition(_REPLY)
+        prompted = self._reply_opening(question).rstrip()
+        opening = before.removeprefix(prompted) if before.startswith(prompted) else ""
+        if not opening.strip() and (tag := _LAST_TAG.search(before)):  # The prompt may open it.
+            opening = tag[0]
+        is_pair = has_reply and opening.strip() and closing.strip()
+        return (opening.strip(), closing.strip()) if is_pair else None
 
     def _reply_opening(self, chat: Chat) -> str:
         """All that the template puts after the last question, where a mark is no quotation."""

@@ -29,11 +29,15 @@ class Replies:
         special = {*tokenizer.all_special_ids, *(n for n in added if added[n].special)}
         numbers = {token.content: n for n, token in added.items()}
         marks = {numbers[mark] for mark in thoughts.marks_among(numbers)}
-        kept = (marks & special) - set(end_tokens)
+        # For a family whose marks are not known here, its tokenizer or its template may know them.
+        has_parser = bool(getattr(tokenizer, "response_template", None))
+        self._parses = has_parser and not (marks or reader.thought_marks)
+        self._own = own = reader.thought_marks or renderer.thought_marks()
+        in_own = {n for token, n in numbers.items() if any(token in mark for mark in own or ())}
+        kept = ((marks | in_own) & special) - set(end_tokens)
         self._dropped = special - kept if kept else None
-        # For a family whose marks are not known here, its tokenizer may know them.
-        self._parses = not marks and bool(getattr(tokenizer, "response_template", None))
-        self._said = lru_cache(256)(lambda text: self.renderer.said_so_far(json.loads(text)))
+        self._strays = [added[n].content for n in kept - marks]
+        self._said = lru_cache(256)(lambda text: renderer.said_so_far(json.loads(text), own))
 
     def traces(
         self,
@@ -59,6 +63,12 @@ class Replies:
         return self._said(json.dumps(prompt, default=str)) + self._decoded(tokens)
 
     def _decoded(self, tokens: list[int]) -> str:
+        """A model's own marks become <think>, so that saved samples are read with no tokenizer."""
         if self._dropped is None:
-            return str(self.tokenizer.decode(tokens, skip_special_tokens=True))
-        return str(self.tokenizer.decode([n for n in tokens if n not in self._dropped]))
+            text = self.tokenizer.decode(tokens, skip_special_tokens=True)
+        else:
+            text = self.tokenizer.decode([n for n in tokens if n not in self._dropped])
+        text = thoughts.renamed(str(text), self._own)
+        for stray in self._strays:
+            text = text.replace(stray, "")
+        return text

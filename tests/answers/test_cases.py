@@ -25,6 +25,8 @@ def test_the_projects_cases():
     assert misread(Path(__file__).with_name("cases.jsonl")) == []
 
 
-@pytest.mark.parametrize("name", ["answer_cases.jsonl", "reader_cases.jsonl"])
+@pytest.mark.parametrize(
+    "name", ["answer_cases.jsonl", "reader_cases.jsonl", "reader_cases_2.jsonl"]
+)
 def test_cases_after_faults_of_other_graders(shared, name):
     assert misread(shared / "data" / name) == []

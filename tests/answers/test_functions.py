@@ -1,6 +1,8 @@
 """A user's answer function may take the row, and may be batched or async."""
 
 import asyncio
+import re
+import sys
 
 import pytest
 
@@ -63,3 +65,29 @@ def test_a_batched_function_that_miscounts_is_named():
 
     with pytest.raises(InputError, match="short is batched, so it must return a list of 2"):
         group_answers(["a", "b"], AnswerReader(function=short))
+
+
+def test_an_empty_result_is_no_answer_and_any_other_value_is_one():
+    results = [[], (), {}, b"", float("nan"), " ", 0, False, (1, 2)]
+    traces = AnswerReader(function=lambda text: results[int(text)]).traces(list("012345678"))
+    assert [trace.answer for trace in traces] == [None] * 6 + ["0", "False", "(1, 2)"]
+
+
+def test_a_batch_of_coroutines_is_awaited():
+    later = batched(lambda texts: [asyncio.sleep(0, text) for text in texts])
+    assert group_answers(["a", "b", "a"], AnswerReader(function=later)) == [0, 1, 0]
+
+
+@pytest.mark.parametrize(
+    ("function", "message"),
+    [
+        (re.compile("a").search, "search returned <re.Match"),
+        (lambda text: [re.match("a", text)], "returned .<re.Match"),
+        (lambda text: (c for c in text), "returned <generator"),
+        (lambda text: text.strip, "returned <built-in method"),
+        (lambda text: sys.exit(0), r"called sys.exit\(0\)"),
+    ],
+)
+def test_what_can_be_no_answer_is_refused(function, message):
+    with pytest.raises(InputError, match=message):
+        group_answers(["a"], AnswerReader(function=function))

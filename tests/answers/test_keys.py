@@ -7,7 +7,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from alft.answers import answer_key
+from alft.answers import answer_key, group_answers
 from alft.answers.maths import keys
 
 # Each line is one answer in several spellings. No two lines are the same answer.
@@ -177,3 +177,18 @@ def test_keys_are_equal_exactly_when_values_are(a, b, first, second):
 
     assert key(a, first) == key(a, second)
     assert (key(a, first) == key(b, second)) == (a == b)
+
+
+@pytest.mark.parametrize(
+    ("answers", "ids"),
+    [
+        (["5 km", "5 m", "5 kilometres", "5"], [0, 1, 0, 0]),
+        (["2 hours", "2 minutes", "2 mins", "2 apples"], [0, 1, 1, 1]),
+        (["3kg", "3 g", "4 g"], [0, 1, 2]),
+        (["60 mph", "60 miles per hour", "60 in total", "60 degrees"], [0, 0, 0, 0]),
+        (["9 square meters", "9 m^2"], [0, 0]),
+    ],
+)
+@pytest.mark.parametrize("form", ["The answer is {}.", r"So $\boxed{{\text{{{}}}}}$."])
+def test_a_group_tells_one_number_in_different_units_apart(form, answers, ids):
+    assert group_answers([form.format(answer) for answer in answers]) == ids

@@ -1,6 +1,7 @@
 import pytest
 
 from alft.answers import AnswerReader, extract_answer
+from alft.errors import InputError
 
 ANALYSIS = "<|channel|>analysis<|message|>"
 FINAL = "<|end|><|start|>assistant<|channel|>final<|message|>"
@@ -9,6 +10,8 @@ FAMILIES = [
     ("<Thinking>", "</thinking>"),
     ("<reasoning>", "</reasoning>"),
     ("<seed:think>", "</seed:think>"),
+    ("<longcat_think>", "</longcat_think>"),
+    ("<|inner_prefix|>", "<|inner_suffix|>"),
     ("[THINK]", "[/THINK]"),
     ("◁think▷", "◁/think▷"),
     ("<|begin_of_thought|>", "<|end_of_thought|><|begin_of_solution|>"),
@@ -56,3 +59,16 @@ def test_where_a_thought_begins_and_ends(text, answer):
 
 def test_control_tokens_are_no_part_of_an_answer():
     assert AnswerReader("exact").read("Oslo<|im_end|>") == "Oslo"
+
+
+def test_a_thought_that_is_opened_in_words_is_no_answer_while_it_is_cut_off():
+    thought = r"Here are my reasoning steps: \boxed{3}? "
+    assert extract_answer(thought, finished=False) is None
+    assert extract_answer(thought + "[BEGIN FINAL RESPONSE]4[END FINAL RESPONSE]") == "4"
+
+
+def test_a_user_can_name_other_marks():
+    reader = AnswerReader(thought_marks=["((", "))"])
+    assert [reader.read(rf"(( \boxed{{3}} {rest}") for rest in ("", ")) 4")] == [None, "4"]
+    with pytest.raises(InputError, match="two different marks"):
+        AnswerReader(thought_marks=["|", "|"])

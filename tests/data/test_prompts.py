@@ -4,8 +4,10 @@ import json
 
 import pytest
 
+from alft.answers import AnswerReader
 from alft.data.prompting import build_prompts
 from alft.data.rendering import Renderer
+from alft.data.replies import Replies
 from alft.data.settings import DataSettings
 from alft.data.sources import load_splits
 from alft.errors import AlftWarning, InputError
@@ -94,3 +96,41 @@ def test_paraphrases_go_through_the_question_template_and_a_missing_one_is_none(
     assert paraphrases(row, question="{a} {b}", columns={"paraphrased": "b"}) == [["A C"]]
     with pytest.raises(InputError, match=r"line 1.*data.columns.paraphrased"):
         paraphrases(row, question="{a} {b}")
+
+
+PROMPTED = (
+    "{% for m in messages %}{% if m.thinking %}<|mull|>{{ m.thinking }}<|say|>{% endif %}"
+    "{{ m.content }}\n{% endfor %}{% if add_generation_prompt %}<|mull|>{% endif %}"
+)
+
+
+@pytest.mark.parametrize(
+    ("template", "special", "opening", "closing", "named"),
+    [
+        (
+            "muse_spark",
+            ("<|start|>", "<|message|>", "<|eom|>"),
+            " to=self<|message|>",
+            "<|eom|><|start|>assistant to=user<|message|>",
+            None,
+        ),
+        (PROMPTED, ("<|mull|>", "<|say|>"), "", "<|say|>", None),
+        (
+            "smollm2",
+            ("<|start_reason|>", "<|end_reason|>"),
+            "<|start_reason|>",
+            "<|end_reason|>",
+            None,
+        ),
+        ("smollm2", ("<|a|>", "<|b|>"), "<|a|>", "<|b|>", ("<|a|>", "<|b|>")),
+    ],
+)
+def test_a_models_own_thought_marks_are_found(template, special, opening, closing, named):
+    tokenizer = chat_tokenizer("smollm2" if template == PROMPTED else template, special)
+    tokenizer.chat_template = PROMPTED if template == PROMPTED else tokenizer.chat_template
+    replies = Replies(Renderer(tokenizer), AnswerReader(thought_marks=named), [0], lambda _: True)
+    thought = rf"{opening}Is it \boxed{{6}}?"
+    tokens = tokenizer([thought, f"{thought}{closing}It is 7."])["input_ids"]
+    traces = replies.traces([[ASK]] * 2, tokens, [{}] * 2)
+    assert [trace.answer for trace in traces] == [None, "7"]
+    assert AnswerReader().read(traces[1].text) == "7"  # As a saved sample is read.

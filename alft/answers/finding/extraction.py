@@ -48,7 +48,7 @@ def final_answer(text: str, kind: Kind, strict: bool, finished: bool) -> str | N
 
 def own_reply(text: str, finished: bool, kind: Kind) -> tuple[str, bool]:
     """The text less its thoughts and any run-on, and whether what remains is finished."""
-    text, still_thinking = without_thoughts(text)
+    text, still_thinking = without_thoughts(text, finished)
     for number, found in enumerate(_WEAK_RUN_ON.finditer(text)):
         start = found.start()
         is_new = text.startswith(RUN_ON, start - 1) and not _RESTATES.search(

@@ -26,6 +26,20 @@ def is_unit(word: str) -> bool:
     )
 
 
+@lru_cache(maxsize=1 << 12)
+def size(word: str) -> str | None:
+    """Equal for two names of one unit. Of a rate such as mph, only the first part counts.
+
+    None for a word that is no unit, and for angles, percent and the like, which have no dimension.
+    """
+    if not (is_unit(word) and (name := _name(word))):
+        return None
+    with _lock:
+        unit = _registry().Unit(name.partition("_per_")[0])
+        factor, base = _registry().get_root_units(unit, check_nonmult=False)
+        return f"{float(factor):.9g} {base}" if unit.dimensionality else None
+
+
 def total(parts: Sequence[tuple[Fraction, str]]) -> str | None:
     """A quantity such as 2 h 15 min, in base units. None unless each unit is a part of the last."""
     names = [_name(word) for _, word in parts]

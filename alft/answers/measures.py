@@ -1,0 +1,54 @@
+"""What a number measures or counts. Its key leaves that out, so that 5 km equals the label 5."""
+
+import re
+from collections import Counter
+from collections.abc import Sequence
+
+from alft.answers.groups import Trace
+from alft.answers.maths import units
+
+_MARKUP = re.compile(r"\\(?:text[a-z]*|math[a-z]*|mbox|boxed)|\\[ ,;!()]|[{}~*]|\$(?!\d)")
+_UNIT = re.compile(r"\d +(?:(?:square|sq\.?|cubic) +)?(?!in \w)([^\W\d_]+)|\d([^\W\d_]{2,})")
+_WORD = re.compile(r"(?<![\\\w])\d+:\d\b|(?<![\\A-Za-z])[^\W\d_]+|[$€£¥%]")
+_SIGNS = {"$": "dollar", "€": "euro", "£": "pound", "¥": "yen", "%": "percent"}
+
+
+def part_by_unit(traces: Sequence[Trace]) -> None:
+    """Where one group has a number in several units, give all but the commonest keys of their own.
+
+    A number that has no unit stays with the commonest.
+    """
+    alike: dict[str, list[tuple[Trace, str]]] = {}
+    for trace in traces:
+        if trace.key and (word := _unit_word(trace)):
+            alike.setdefault(trace.key, []).append((trace, word))
+    for key, found in alike.items():
+        if len({word for _, word in found}) < 2:  # Then Pint need not be loaded.
+            continue
+        counts = Counter(filter(None, (units.size(word) for _, word in found)))
+        commonest = max(sorted(counts), key=counts.__getitem__, default=None)
+        for trace, word in found:
+            if units.size(word) not in (None, commonest):
+                trace.notes["bare_key"] = key
+                trace.key = f"{key} in units of {units.size(word)}"
+
+
+def differ_in_words(one: str, other: str) -> bool:
+    """Whether each of two answers says something that the other does not, as 1 day and 1 week do."""
+    first, second = _words(one), _words(other)
+    return bool(first - second and second - first)
+
+
+def _unit_word(trace: Trace) -> str | None:
+    """In the answer, or just after its last mention, since a sentence's unit is not read."""
+    answer, text = trace.answer or "", trace.text[-2000:]
+    mentions = list(re.finditer(rf"(?<![\d.]){re.escape(answer[:100])}(?![.,]?\d)", text))
+    after = text[mentions[-1].end() :][:40].partition("\n")[0] if mentions else ""
+    plain = _MARKUP.sub(" ", answer[:100])
+    found = _UNIT.search(plain + _MARKUP.sub(" ", after))
+    return (found[1] or found[2]) if found and found.start() < len(plain) else None
+
+
+def _words(answer: str) -> set[str]:
+    words = (_SIGNS.get(word, word) for word in _WORD.findall(_MARKUP.sub(" ", answer)))
+    return {units.size(word) or word.casefold().removesuffix("s") or "s" for word in words}
