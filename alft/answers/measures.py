@@ -34,7 +34,7 @@ def part_by_unit(traces: Sequence[Trace]) -> None:
 
 
 def differ_in_words(one: str, other: str) -> bool:
-    """Whether each of two answers says something that the other does not, as 1 day and 1 week do."""
+    """Whether each of two answers has a word that the other lacks, as 1 day and 1 week have."""
     first, second = _words(one), _words(other)
     return bool(first - second and second - first)
 

@@ -11,6 +11,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from alft.data.columns.reading import SheetReader
+from alft.data.formats import decoding
+from alft.data.formats.files import read_rows
 from alft.data.settings import Source
 from alft.errors import AlftWarning, InputError
 
@@ -187,3 +189,19 @@ def test_a_damaged_file_gives_rows_or_a_refusal(tmp_path_factory, sample, positi
             name,
             text.encode()[:position] + junk + text.encode()[position + 2 :],
         )
+
+
+@pytest.mark.parametrize("codec", ["gzip", "bz2", "zstd"])
+def test_a_compressed_file_that_expands_past_the_limit_is_refused(tmp_path, monkeypatch, codec):
+    monkeypatch.setattr(decoding, "ANY_MIB", 1)
+    with pyarrow.output_stream(path := tmp_path / "a.jsonl", compression=codec) as stream:
+        stream.write(b" " * (3 << 20))
+    with pytest.raises(InputError, match="unpacks to over 1 MiB and over 200 times"):
+        read_rows(path)
+
+
+@pytest.mark.parametrize("depth", [60, 100_000])
+def test_a_row_that_is_nested_too_deeply_is_refused(tmp_path, depth):
+    (path := tmp_path / "a.jsonl").write_text('"Q"\n{"a": ' + "[" * depth + "]" * depth + "}")
+    with pytest.raises(InputError, match="line 2: this is nested over 50 levels"):
+        read_rows(path)

@@ -3,11 +3,13 @@
 import bz2
 import codecs
 import gzip
+import io
 import lzma
 import re
 import zlib
 from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 from alft.errors import InputError, warn
 
@@ -21,22 +23,38 @@ _MARKS = {
 }
 _CODE_PAGES = ("gbk", "big5", "shift_jis", "euc_kr", "cp1251", "cp1252")
 COMPRESSED = (".gz", ".bz2", ".xz", ".zst")
+ANY_MIB, MOST_RATIO = 256, 200
+"""A compressed file may unpack to so many MiB, or else to so many times its size."""
 
 
 def read_bytes(path: Path) -> bytes:
     """The file's content, unpacked if it is compressed, whatever its name."""
     raw = path.read_bytes()
-    unpackers: dict[bytes, Callable[[bytes], bytes]] = {
-        rb"\x1f\x8b": gzip.decompress,
-        rb"BZh\d1AY": bz2.decompress,
-        rb"\xfd7zXZ": lzma.decompress,
-        rb"\x28\xb5\x2f\xfd": _from_zstandard,
+    openers: dict[bytes, Callable[[io.BytesIO], Any]] = {
+        rb"\x1f\x8b": gzip.open,
+        rb"BZh\d1AY": bz2.open,
+        rb"\xfd7zXZ": lzma.open,
+        rb"\x28\xb5\x2f\xfd": _open_zstandard,
     }
-    unpack = next((unpack for mark, unpack in unpackers.items() if re.match(mark, raw)), bytes)
+    if not (opener := next((o for mark, o in openers.items() if re.match(mark, raw)), None)):
+        return raw
+    unpacked = io.BytesIO()
     try:
-        return unpack(raw)
+        with opener(io.BytesIO(raw)) as stream:
+            while unpacked.tell() <= _limit(len(raw)) and (chunk := stream.read(1 << 20)):
+                unpacked.write(chunk)
     except (OSError, EOFError, ValueError, lzma.LZMAError, zlib.error) as error:
         raise InputError(f"{path} is compressed, and is cut short or damaged: {error}.") from error
+    require_bounded(path, len(raw), unpacked.tell())
+    return unpacked.getvalue()
+
+
+def require_bounded(path: Path, packed: int, unpacked: int) -> None:
+    if unpacked > _limit(packed):
+        raise InputError(
+            f"{path} unpacks to over {ANY_MIB} MiB and over {MOST_RATIO} times its size, which is "
+            "the limit for a compressed file. If it is sound, save it without compression."
+        )
 
 
 def read_text(path: Path, encoding: str | None = None) -> str:
@@ -68,10 +86,14 @@ def read_text(path: Path, encoding: str | None = None) -> str:
     return text
 
 
-def _from_zstandard(raw: bytes) -> bytes:
+def _limit(packed: int) -> int:
+    return max(ANY_MIB << 20, MOST_RATIO * packed)
+
+
+def _open_zstandard(file: io.BytesIO) -> Any:
     import pyarrow
 
-    return bytes(pyarrow.input_stream(pyarrow.py_buffer(raw), compression="zstd").read())
+    return pyarrow.input_stream(file, compression="zstd")
 
 
 def _evident_encoding(raw: bytes) -> str | None:

@@ -9,7 +9,8 @@ from itertools import islice
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from alft.data.formats.decoding import COMPRESSED, read_bytes, read_text
+from alft.cells import DEEPEST, is_too_deep
+from alft.data.formats.decoding import COMPRESSED, read_bytes, read_text, require_bounded
 from alft.errors import InputError, notice
 
 SUFFIXES = (".jsonl", ".ndjson", ".json", ".csv", ".tsv", ".parquet")
@@ -73,6 +74,9 @@ def _parquet(path: Path) -> Iterator[Row]:
 
     content = pyarrow.BufferReader(read_bytes(path))
     try:
+        about = pyarrow.parquet.read_metadata(content)
+        sizes = (about.row_group(n).total_byte_size for n in range(about.num_row_groups))
+        require_bounded(path, path.stat().st_size, sum(sizes))
         records = pyarrow.parquet.read_table(content).to_pylist()
     except pyarrow.ArrowException as error:
         raise InputError(f"{path} is not a whole Parquet file: {error}") from error
@@ -98,8 +102,12 @@ def _json(path: Path, text: str) -> Iterator[Row]:
                 f"{path}, line {error.lineno}: not valid JSON at column {error.colno} "
                 f"({error.msg}), in the value that begins on line {line}."
             ) from error
-        except (ValueError, RecursionError) as error:
+        except ValueError as error:
             raise InputError(f"{path}, line {line}: {error}.") from error
+        except RecursionError:
+            end = 0
+        if not end or is_too_deep(value):
+            raise InputError(f"{path}, line {line}: this is nested over {DEEPEST} levels deep.")
         if position == 0 and format_of(path) == ".json" and not text[end:].strip():
             value = _unwrapped(value)
         if isinstance(value, list) and not _is_chat(value):
