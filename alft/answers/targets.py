@@ -5,28 +5,43 @@ from collections.abc import Callable, Mapping
 from numbers import Real
 from typing import Any
 
+from alft.answers import weights
 from alft.answers.groups import Target
+from alft.answers.measures import differ_in_words
 from alft.answers.reader import AnswerReader
+from alft.answers.weights import Number, Pairs
 from alft.cells import parse_cell
 from alft.errors import InputError
 
 _FORMS = "a mapping from answer to weight, or a list of observed answers"
+_MOST_SHOWN = 20
 
 
 def read_target(
-    value: Any, reader: AnswerReader, also_by: Callable[[str], str] = lambda _: ""
+    value: Any,
+    reader: AnswerReader,
+    also_by: Callable[[str], str] = lambda _: "",
+    checked: bool = True,
 ) -> Target:
-    """From a mapping, its pairs, a list of observed answers, or the text of any of those.
+    """From a mapping, its pairs, records, a list of observed answers, or the text of any of those.
 
-    The weights are summed by key, and within a key by `also_by`.
+    The weights are summed by key, and within a key by `also_by`. Unless `checked`, a target is
+    taken even where it is likely to have been misread.
     """
-    weights: dict[str, float] = {}
-    spellings: dict[str, str] = {}
-    pairs = _pairs(value)
-    if len({str(weight).rstrip().endswith("%") for _, weight in pairs}) > 1:
-        raise InputError("Some of the target's weights are percentages, and some are not.")
-    for answer, written in pairs:
-        if not (weight := _weight(answer, written)):
+    value = parsed(value)
+    if checked and _are_shares(value):
+        raise InputError(
+            f"The target {value!r:.60} looks like shares, and names no answers. Give the row its "
+            "options, or write a mapping from answer to weight."
+        )
+    pairs = pairs_in(value)
+    amounts = weights.read_weights(pairs)
+    if checked:
+        weights.require_all_and_no_more(pairs, amounts)
+    summed: dict[str, float] = {}
+    spellings: dict[str, list[str]] = {}
+    for (answer, _), weight in zip(pairs, amounts, strict=True):
+        if not weight:
             continue
         text = str(answer).strip() if isinstance(answer, str | Real) else ""
         if (key := reader.key(text)) is None or not reader.could_give(text):
@@ -35,11 +50,72 @@ def read_target(
                 f"{_setting_at_fault(text, reader)}."
             )
         key += also_by(text)
-        weights[key] = weights.get(key, 0) + weight
-        spellings.setdefault(key, text)
-    if not 0 < (total := sum(weights.values())) < math.inf:
+        summed[key] = summed.get(key, 0) + weight
+        if text not in spellings.setdefault(key, []):
+            if checked and reader.kind in ("math", "choice"):
+                _require_same(text, spellings[key], reader)
+            spellings[key].append(text)
+    if not 0 < (total := sum(summed.values())) < math.inf:
         raise InputError(f"The target's weights sum to {total:g}.")
-    return Target({key: weight / total for key, weight in weights.items()}, spellings)
+    shares = {key: weight / total for key, weight in summed.items()}
+    return Target(shares, {key: texts[0] for key, texts in spellings.items()})
+
+
+def described(shares: Mapping[str, float]) -> str:
+    shown = [f"{answer!r:.60} {100 * share:.3g}%" for answer, share in shares.items()]
+    more = f" and {len(shown) - _MOST_SHOWN} more" * (len(shown) > _MOST_SHOWN)
+    return ", ".join(shown[:_MOST_SHOWN]) + more
+
+
+def parsed(value: Any) -> Any:
+    """In a text, numbers keep their spelling, and a repeated answer keeps both of its weights."""
+    if isinstance(value, str):
+        return parse_cell(value.strip() or "null", object_pairs_hook=list, parse_float=Number)
+    return value.tolist() if hasattr(value, "tolist") else value
+
+
+def pairs_in(value: Any) -> Pairs:
+    """Each answer of a target that has been `parsed`, with its weight as it was written."""
+    if isinstance(value, Mapping):
+        # Arrow gives every row the keys of all rows, with None for those that it lacked.
+        pairs = [(answer, weight) for answer, weight in value.items() if weight is not None]
+    elif value is not None and not isinstance(value, list | tuple):
+        raise InputError(f"A target is {_FORMS}; got {value!r:.60}.")
+    elif not value or _are_pairs(value):
+        pairs = list(value or ())
+    elif all(isinstance(item, Mapping) or (item and _are_pairs(item)) for item in value):
+        pairs = weights.from_records(map(dict, value))
+    else:
+        pairs = [(answer, 1) for answer in value]
+    if not pairs:
+        raise InputError(f"There is no target. Give {_FORMS}.")
+    return pairs
+
+
+def numbers_in(value: Any) -> list[float]:
+    """Those of a list that holds nothing else, and none of any other value."""
+    found = list(map(weights.number, value)) if isinstance(value, list | tuple) else []
+    return found if min(found, default=-1) >= 0 else []
+
+
+def _are_pairs(items: Any) -> bool:
+    is_list = isinstance(items, list | tuple)
+    return is_list and all(isinstance(item, tuple) and len(item) == 2 for item in items)
+
+
+def _are_shares(value: Any) -> bool:
+    found = numbers_in(value)
+    is_whole = weights.is_whole(found, 1) or abs(sum(found) - 100) <= 0.5
+    return len(found) > 1 and is_whole and not all(map(float.is_integer, found))
+
+
+def _require_same(text: str, others: list[str], reader: AnswerReader) -> None:
+    if other := next((other for other in others if differ_in_words(text, other)), None):
+        raise InputError(
+            f"The target has both {other!r:.60} and {text!r:.60}, which are one answer under "
+            f"answers.kind={reader.kind}. To keep them apart, set answers.kind=text. If they are "
+            "the same, spell them alike."
+        )
 
 
 def _setting_at_fault(answer: str, reader: AnswerReader) -> str:
@@ -49,36 +125,3 @@ def _setting_at_fault(answer: str, reader: AnswerReader) -> str:
     if trace.as_text and reader.parsed_only:
         return "answers.parsed_only=true"
     return f"answers.kind={reader.kind}"
-
-
-def _pairs(value: Any) -> list[tuple[Any, Any]]:
-    if isinstance(value, str):  # Numbers keep their spelling, and a repeated answer both weights.
-        value = parse_cell(value.strip() or "null", object_pairs_hook=list, parse_float=str)
-    value = value.tolist() if hasattr(value, "tolist") else value
-    if isinstance(value, Mapping):
-        # Arrow gives every row the keys of all rows, with None for those that it lacked.
-        pairs = [(answer, weight) for answer, weight in value.items() if weight is not None]
-    elif isinstance(value, list | tuple):
-        is_map = all(isinstance(item, tuple) and len(item) == 2 for item in value)
-        pairs = list(value) if is_map else [(answer, 1) for answer in value]
-    elif value is None:
-        pairs = []
-    else:
-        raise InputError(f"A target is {_FORMS}; got {value!r:.60}.")
-    if not pairs:
-        raise InputError(f"There is no target. Give {_FORMS}.")
-    return pairs
-
-
-def _weight(answer: Any, written: Any) -> float:
-    top, _, bottom = str(written).strip().removesuffix("%").partition("/")
-    try:
-        weight = float(top) / float(bottom or 1)
-    except (ValueError, ArithmeticError):
-        weight = -1
-    if not 0 <= weight < math.inf:
-        raise InputError(
-            f"The target's weight for {answer!r:.60} is {written!s:.60}. It must be a finite "
-            "number, 0 or more."
-        )
-    return weight

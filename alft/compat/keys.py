@@ -27,12 +27,13 @@ def is_unchanged(key: str) -> bool:
     return bool(re.fullmatch(r"-?\d+(?:/\d+)?|[A-J]", key))
 
 
-def stored_target(value: Any, reader: AnswerReader) -> dict[str, float]:
+def stored_target(value: Any, reader: AnswerReader, checked: bool = True) -> dict[str, float]:
     """What a row of data keeps of a target, for `read_target` to finish.
 
     A run resumes only if its rows are as they were, so texts that were once apart stay apart here.
     """
-    return read_target(value, reader, *[old_text_key] * (reader.kind == "text")).as_written()
+    also_by = old_text_key if reader.kind == "text" else lambda _: ""
+    return read_target(value, reader, also_by, checked).as_written()
 
 
 def old_text_key(answer: str) -> str:

@@ -9,6 +9,7 @@ import pytest
 
 from alft import Referee
 from alft.answers import AnswerReader
+from alft.errors import InputError
 from alft.runs.assembly import load_prompts
 from alft.runs.config.compose import compose
 from alft.runs.records.folder import LOGS, RunFolder
@@ -52,6 +53,11 @@ def test_each_row_keeps_its_own_target_in_every_format(tmp_path, name):
         ("t.json", '{"1": 0.75, "no": 0.25}'),
         ("t.yaml", "1: 3\nno: 1"),
         ("t.csv", "Answer,Count\n1,3\nno,1"),
+        ("t.csv", "Answer;Count;Percent (%)\n1;3;75,0\nno;1;25,0"),
+        ("t.csv", "answer;weight\n1;37,5\nno;12,5"),
+        ("t.json", '[{"answer": 1, "weight": 3}, {"answer": "no", "weight": 1}]'),
+        ("t.jsonl", '{"answer": 1, "weight": 3}\n{"answer": "no", "weight": 1.000}'),
+        ("t.yaml", "- {answer: 1, count: 3}\n- {answer: no, count: 1}"),
         ("t.csv", "answer\n1\n1\nno\n1"),
     ],
 )
@@ -80,6 +86,32 @@ def test_a_spreadsheets_total_is_not_taken_for_an_answer(train):
     Path("target.csv").write_text("answer,weight\nheads,1\ntails,3\nTotal:,4\n")
     said = train("game=target", "game.distribution=target.csv", code=2).err
     assert "target.csv, line 4" in said and "sum of the rows above" in said
+
+
+@pytest.mark.parametrize(
+    ("name", "content", "message"),
+    [
+        ("t.yaml", "1: 1\n2: 1\n1: 2", "the key '1' is there twice"),
+        ("t.yaml", "1: 1\n2: 3\nGesamt: 4", "sum of its other weights"),
+        ("t.yaml", "[" * 2000 + "]" * 2000, "nested too deeply"),
+        ("t.yaml", "1: &a [1, 1]\n2: [*a, *a]", "must each be one value"),
+        ("t.csv", "answer,percent\n1,30\n2,30", "sum to 60"),
+        ("t.csv", "answer;count\n1;1.250\n2;750", "data.decimal=comma"),
+    ],
+    ids=lambda value: value[:20],
+)
+def test_a_targets_file_that_could_be_misread_is_refused(tmp_path, name, content, message):
+    (tmp_path / name).write_text(content)
+    with pytest.raises(InputError, match=f"{name}.*{message}"):
+        compose(["experiment=dice", f"game.distribution={tmp_path / name}"])
+
+
+@pytest.mark.parametrize(("decimal", "share"), [("comma", 0.625), ("point", 1.25 / 751.25)])
+def test_the_decimal_mark_decides_a_weight(tmp_path, decimal, share):
+    (path := tmp_path / "t.csv").write_text("answer;count\n1;1.250\n2;750")
+    game = compose(["experiment=dice", f"game.distribution={path}", f"data.decimal={decimal}"]).game
+    target = Referee(game="target", options=game.model_extra).group({}, []).target
+    assert target.shares["1"] == pytest.approx(share)
 
 
 def test_both_spellings_of_an_accent_are_one_answer():
