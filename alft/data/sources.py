@@ -13,7 +13,7 @@ from alft.data.formats import origins
 from alft.data.formats.files import Row
 from alft.data.formats.origins import Parts
 from alft.data.settings import OWN_SET, DataSettings, Source
-from alft.errors import InputError, notice
+from alft.errors import InputError, notice, warn
 
 
 class OnlyTestPrompts(InputError):
@@ -54,17 +54,31 @@ def load_splits(
     if settings.train_on_held_out:
         if len(own) > 1:
             notice("data.train_on_held_out: training on the very prompts that are evaluated.")
+        if training and (unused := len(_apart(train, own))):
+            warn(
+                f"With data.train_on_held_out=true, the test part is trained on, and {unused} "
+                "prompts of the training part are not. To train on those, unset it."
+            )
         overlap = len(held_out) - len(_apart(held_out, own))
         return Splits(own, held_out, {"train_on_held_out": True, "overlap": overlap}, sheets, sets)
     if not training and not train:
         return Splits([], held_out, {}, sheets, sets)
+    if not (train or own):
+        raise OnlyTestPrompts(
+            "data.held_out_sets are only evaluated. Name the training prompts with data.path."
+        )
     if not train or (not held_out and settings.held_out_fraction is None):
-        raise _only_test_prompts(settings, "has only test prompts")
+        has_no_split = "To hold out only a share, set data.held_out_fraction=0.1. " * bool(train)
+        raise _only_test_prompts(settings, f"has only test prompts. {has_no_split}")
     if not held_out:
         train, held_out = _split(train, settings.held_out_fraction or 0)
     apart = _apart(train, held_out)
     if training and train and not apart:
-        raise _only_test_prompts(settings, "holds out every one of its training prompts too")
+        raise _only_test_prompts(
+            settings,
+            "holds out every one of its training prompts too. To measure on unseen prompts, hold "
+            "out others with data.held_out_path. ",
+        )
     if overlap := len(train) - len(apart):
         notice(f"{overlap} training prompts are also held out, so training leaves them out.")
     return Splits(apart, held_out, {"train_on_held_out": False, "overlap": overlap}, sheets, sets)
@@ -78,8 +92,8 @@ def _apart(examples: list[Example], others: list[Example]) -> list[Example]:
 
 def _only_test_prompts(settings: DataSettings, fault: str) -> OnlyTestPrompts:
     return OnlyTestPrompts(
-        f"{settings.path or settings.hub_id or 'The data'} {fault}. To train on them, as test-time "
-        "RL does, set data.train_on_held_out=true."
+        f"{settings.path or settings.hub_id or 'The data'} {fault}To train on the held-out "
+        "prompts themselves, as test-time RL does, set data.train_on_held_out=true."
     )
 
 

@@ -5,7 +5,7 @@ import pytest
 
 from alft.data.prompting import build_prompts
 from alft.data.sources import load_splits
-from alft.errors import InputError
+from alft.errors import AlftWarning, InputError
 from alft.runs.config.compose import compose
 from alft.runs.demo_model import demo_tokenizer
 
@@ -100,6 +100,16 @@ def test_training_on_test_prompts_must_be_asked_for_and_is_recorded(hub):
         answers("data=math500")
     splits = load_splits(compose(["data=math500", "data.train_on_held_out=true"]).data)
     assert splits.train == splits.held_out and splits.record["train_on_held_out"]
+
+
+def test_training_on_test_prompts_is_not_advised_or_done_in_place_of_the_users_own(hub, tmp_path):
+    (path := tmp_path / "a.csv").write_text("question\nQ\nR")
+    with pytest.raises(InputError, match=r"data\.held_out_fraction=0\.1\. To train on the held"):
+        answers("data=math500", f"data.path={path}")
+    with pytest.raises(InputError, match=r"Name the training prompts with data\.path\.$"):
+        answers("data=file", f"data.held_out_sets.a={path}")
+    with pytest.warns(AlftWarning, match="prompts of the training part are not"):
+        answers("data=gsm8k", "data.train_on_held_out=true")
 
 
 def test_local_copies_in_the_hubs_layout_and_as_saved_by_datasets(tmp_path):
