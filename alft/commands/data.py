@@ -14,6 +14,7 @@ from typing import TYPE_CHECKING, Any
 
 from alft import storage
 from alft.commands.options import add_settings
+from alft.data.examples import Label
 from alft.data.rendering import Renderer
 from alft.data.sources import OnlyTestPrompts, Splits
 from alft.errors import InputError, warn
@@ -40,8 +41,12 @@ def run(options: argparse.Namespace) -> None:
     if options.out and options.out.exists():
         raise InputError(f"{options.out} exists already. Choose another name.")
 
+    from alft.answers.targets import described
+    from alft.data.columns.targets import COLUMN as TARGETS
+    from alft.data.columns.targets import TargetColumn
     from alft.data.summary import summary
     from alft.runs import models
+    from alft.runs.config.building import game_columns
     from alft.runs.prompts import read_prompts, template_options
 
     has_model = settings.model.name != "demo" or settings.data.name == "demo"
@@ -53,6 +58,9 @@ def run(options: argparse.Namespace) -> None:
         warn(f"Training would be refused: {refusal}")
         splits, prompts = read_prompts(settings, tokenizer, training=False)
     print(summary(splits, prompts))
+    targets = game_columns(settings).get(TARGETS)
+    if isinstance(targets, TargetColumn) and targets.common:
+        print(f"The target is read as {described(targets.common.as_written())}.")
     renderer = Renderer(tokenizer, template_options(settings)) if has_model else None
     if renderer:
         _print_lengths(prompts, renderer, settings, models.context_length(settings.model))
@@ -111,6 +119,8 @@ def _print_examples(prompts: "Prompts", renderer: Renderer | None) -> None:
             shown = json.dumps(example.answer, ensure_ascii=False)
             shown = example.answer if isinstance(example.answer, str) else shown
             label = "no label" if example.answer is None else f"label {shown:.200}"
+            if (target := example.others.get("distribution")) and isinstance(target, str):
+                label += f", target {target:.400}"
             quoted = textwrap.indent(text, "  | ", lambda _: True)
             print(printable(f"\n{name}{size}, {label}\n{quoted}"))
 
@@ -121,9 +131,18 @@ def _rows(splits: Splits, prompts: "Prompts") -> list[dict[str, Any]]:
     return [
         {
             **prompts.form.row(example),
+            **_right_answers(example.answer),
             "split": uses.get(id(example)),
             "format_version": FORMAT_VERSION,
         }
         for sheet in splits.sheets
         for example in sheet.examples
     ]
+
+
+def _right_answers(label: Label) -> dict[str, Any]:
+    """Several are one flat list. `spellings` says which of them are the same answer."""
+    if not isinstance(label, tuple):
+        return {}
+    flat = [text for spellings in label for text in spellings]
+    return {"answer": flat} | ({"spellings": label} if len(flat) > len(label) else {})

@@ -52,3 +52,5 @@ class Sheet:
     taken: dict[str, list[str]] = field(default_factory=dict)
     """The columns that were read, by their role."""
     left: list[str] = field(default_factory=list)
+    target: str | None = None
+    """That of its first row, in words, where each row has its own."""

@@ -42,6 +42,7 @@ class Source(BaseModel):
     last_turn: Literal["reply", "start"] | None = None
     option_labels: Literal["key", "text", "index0", "index1"] | None = None
     label_list: Literal["first", "all", "any"] | None = None
+    target_list: Literal["weights", "answers"] | None = None
     decimal: Literal["point", "comma"] | None = None
 
     @field_validator("keep_columns")
@@ -142,4 +143,6 @@ class DataSettings(Source):
         )
         if self.reading == 1 and (used := [name for name in later if getattr(self, name)]):
             raise ValueError(f"{used[0]} is newer than this run's rules. Add data.reading=2")
+        if self.reading < 3 and self.target_list:
+            raise ValueError("target_list is newer than this run's rules. Add data.reading=3")
         return self

@@ -9,9 +9,11 @@ _MOST_NAMES = 3
 
 def summary(splits: Splits, prompts: Prompts) -> str:
     alike: dict[str, list[Sheet]] = {}
-    for sheet in splits.sheets:
-        alike.setdefault(_columns(sheet), []).append(sheet)
+    for one in splits.sheets:
+        alike.setdefault(_columns(one), []).append(one)
     lines = [f"Read {_names(sheets)}{columns}" for columns, sheets in alike.items()]
+    if sheet := next((sheet for sheet in splits.sheets if sheet.target), None):
+        lines.append(f"The first row's target is read as {sheet.target}.")
     whole = {TRAIN: splits.train, HELD_OUT: splits.held_out, **splits.sets}
     for name, examples in prompts.used.items():
         title = {TRAIN: "Training", HELD_OUT: "Held out"}.get(name, f"Held out, {name}")

@@ -1,20 +1,17 @@
 """The built-in games. alft/rules.py has their rewards."""
 
-import json
 from collections.abc import Callable, Mapping
 from functools import lru_cache
 from typing import Any
 
 from alft.answers import AnswerReader, Group
-from alft.answers.targets import read_target
-from alft.compat.keys import stored_target
+from alft.answers.targets import described, read_target
+from alft.data.columns.targets import COLUMN, TargetColumn
 from alft.errors import InputError, warn
 from alft.estimators import LogLink
 from alft.estimators.curves import is_increasing
 from alft.referee.parts import Game
 from alft.rules import Rules
-
-COLUMN = "distribution"
 
 
 class Coherence(Game):
@@ -58,6 +55,7 @@ class TargetGame(Game):
             self.common = None if distribution is None else read_target(distribution, reader)
         except InputError as error:
             raise InputError(f"game.distribution: {error}") from error
+        self._as_text = TargetColumn(reader, self.common)
         self._from_text = lru_cache(1 << 12)(lambda text: read_target(text, reader))
 
     @property
@@ -78,26 +76,18 @@ class TargetGame(Game):
         group.target = self.common if text is None else self._from_text(text)
 
     def remark(self, kl_weight: float) -> str | None:
-        if not kl_weight:
-            return None
-        return (
+        read = self.common and f"The target is read as {described(self.common.as_written())}."
+        settles = (
             f"With KL weight {kl_weight:g}, training settles between the target and the starting "
             "model's answers. At 0 it settles on the target."
         )
+        return " ".join(filter(None, (read, settles if kl_weight else None))) or None
 
     def poor_start(self, metrics: Mapping[str, float]) -> str | None:
         """A few answers are enough here, as each is paid whether or not another agrees."""
         if (rate := metrics["off_target_rate"]) <= 0.98:
             return None
         return f"{rate:.0%} of the first step's traces gave none of the target's answers"
-
-    def _as_text(self, cell: Any) -> str | None:
-        """Arrow would give each row of a mapping the keys of all the others."""
-        if self.common is None:
-            return json.dumps(stored_target(cell, self.reader), ensure_ascii=False)
-        if cell is not None:
-            raise InputError("It has a target of its own, and game.distribution is set. Keep one.")
-        return None
 
 
 GAMES = {"coherence": Coherence, "diversity": Diversity, "target": TargetGame}

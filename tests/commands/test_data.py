@@ -41,6 +41,49 @@ def test_every_sample_of_a_users_file_is_read_as_expected(alft, shared):
             assert all(part in row["prompt"] for part in parts), name
 
 
+@pytest.mark.filterwarnings("ignore::alft.errors.AlftWarning")
+def test_every_sample_with_options_aliases_or_calls_is_read_as_expected(alft, shared):
+    folder = shared / "data" / "user_files_2"
+    files = json.loads((folder / "expected.json").read_text())
+    decided = {
+        "several_right_options.jsonl": "data.label_list=all",
+        "aliases_list.jsonl": "data.label_list=any",
+        "survey_counts.csv": "data.target_list=weights",
+    }
+    del files["about"]
+    for name, expected in files.items():
+        settings = expected.get("settings", [])
+        if "accuracy" in expected:
+            alft("eval", folder / name, *settings, "--out", "eval.json")
+            metrics = json.loads(Path("eval.json").read_text())["metrics"]
+            assert metrics["accuracy"] == expected["accuracy"]
+            continue
+        command = ["data", f"data.path={folder / name}", *settings, "--out", f"{name}.out"]
+        if name in decided:
+            assert decided[name] in alft(*command, code=2).err
+            command.insert(1, decided[name])
+        alft(*command)
+        for n, row in enumerate(rows(f"{name}.out")):
+            label = expected["labels"][n]
+            in_any_order = sorted if isinstance(label, list) else str
+            assert in_any_order(row["answer"]) == in_any_order(label), name
+            assert all(part in str(row["prompt"]) for part in expected["prompt_contains"][n]), name
+            if "options" in expected:
+                listed = [f"{chr(65 + k)}. {text}" for k, text in enumerate(expected["options"][n])]
+                assert row["prompt"].splitlines()[1:] == listed
+            if "distributions" in expected:
+                due = pytest.approx(expected["distributions"][n], abs=1e-6)
+                assert json.loads(row["distribution"]) == due
+
+
+def test_it_prints_the_target_as_it_was_read(alft):
+    sums("a.jsonl", 1, 2)
+    shown = alft("data", "data.path=a.jsonl", "game=target", "game.distribution=[1/2, 0.5, 0.5, 3]")
+    assert "The target is read as '1/2' 75%, '3' 25%." in shown.out
+    write("a.jsonl", {"question": "Q", "distribution": {"1": 1, "2": 4}})
+    assert "is read as '1' 20%, '2' 80%." in alft("data", "data.path=a.jsonl", "game=target").out
+
+
 def test_it_shows_columns_counts_and_prompts_and_writes_every_row(alft):
     write(
         "a.jsonl", *({"question": f"Q{n}\x1b[2J", "hint": "H", "gold": n or None} for n in range(4))

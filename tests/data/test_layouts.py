@@ -6,6 +6,7 @@ import numpy as np
 import pandas
 import pytest
 
+from alft.compat.second_reading import SecondReader
 from alft.data.columns.reading import SheetReader
 from alft.data.formats.files import Row
 from alft.data.settings import DataSettings, Source
@@ -58,7 +59,12 @@ LAYOUTS = {
         "C.\n\nQ",
         "x",
     ),
-    "TriviaQA": ({"question": "Q", "answer": {"aliases": ["y", "z"], "value": "x"}}, "Q", "x"),
+    "TriviaQA": (
+        {"question": "Q", "answer": {"aliases": ["y", "z"], "value": "x"}},
+        "Q",
+        (("x", "y", "z"),),
+    ),
+    "MuSiQue": ({"question": "Q", "answer": "x", "answer_aliases": ["y"]}, "Q", (("x", "y"),)),
     "a passage that is there already": (
         {"prompt": [user("A long passage. Q")], "context": "A long passage."},
         [user("A long passage. Q")],
@@ -130,6 +136,19 @@ LAYOUTS = {
     "MathQA": (
         {"Problem": "Q", "options": "a ) red , b ) blue , c ) grey", "correct": "b"},
         LISTED,
+        "B",
+    ),
+    "BIG-bench": ({"input": "Q", "target_scores": {"red": 0, "blue": 1, "grey": 0}}, LISTED, "B"),
+    "a score for each": ({"question": "Q", "choices": COLOURS, "label": [0, 1, 0]}, LISTED, "B"),
+    "several right": ({"question": "Q", "choices": COLOURS, "label": "CA"}, LISTED, "A, C"),
+    "one string": (
+        {"question": "Q", "options": "A. vitamin C B. E. coli", "answer": "B"},
+        "Q\nA. vitamin C\nB. E. coli",
+        "B",
+    ),
+    "a line each": (
+        {"question": "Q", "options": "A) a or B) b\nB) none\n", "answer": "B"},
+        "Q\nA. a or B) b\nB. none",
         "B",
     ),
     "MedQA": (
@@ -234,6 +253,48 @@ def test_a_test_part_counts_its_options_as_the_training_part_does():
     assert read(*choices(1), reader=reader) == [(LISTED, "A")]
 
 
+@pytest.mark.parametrize("cell", [["A", "C"], ["grey", "red"], [0, 2], [1, 0, 1]], ids=str)
+def test_several_options_are_each_right_or_right_together(cell):
+    assert read(*choices(cell), label_list="all") == [(LISTED, "A, C")]
+    ((_, accepted),) = read(*choices(cell), label_list="any")
+    assert sorted(accepted) == [("A",), ("C",)]
+
+
+def test_an_options_own_text_is_not_several_options():
+    assert read(*choices("AB", options=["A", "B", "AB"]))[0][1] == "C"
+
+
+@pytest.mark.parametrize("names", [list("ABCDEFGHIJKL"), [f"option{n}" for n in range(1, 13)]])
+def test_options_may_fill_more_than_ten_columns(names):
+    record = {"question": "Q", "x": 1, "answer": "t11"} | {c: f"t{n}" for n, c in enumerate(names)}
+    ((question, label),) = read(record)
+    assert question.endswith("\nJ. t9\nK. t10\nL. t11") and label == "L"
+
+
+def test_a_spreadsheets_last_row_of_totals_is_no_prompt(tmp_path):
+    (path := tmp_path / "a.csv").write_text("question,answer\nTotal?,x\nSum,1\nQ,2\nTOTAL:,3\n")
+
+    def questions(**settings):
+        found = load_splits(DataSettings(name="file", path=str(path), **settings), False)
+        return [example.question for example in found.held_out]
+
+    with pytest.warns(AlftWarning, match="line 5: this looks like a row of totals"):
+        assert questions() == ["Total?", "Sum", "Q"]
+    assert questions(reading=2)[-1] == "TOTAL:"
+
+
+def test_an_older_run_keeps_the_options_and_labels_that_it_began_with():
+    def as_then(record):
+        return read(record, reader=SecondReader(Source()))[0]
+
+    assert as_then(LAYOUTS["TriviaQA"][0]) == ("Q", "x")
+    assert as_then(LAYOUTS["BIG-bench"][0]) == ("Q", None)
+    assert as_then(LAYOUTS["MathQA"][0]) == (LISTED, "B")
+    assert as_then({"question": "Q"} | dict.fromkeys("ABCDEFGHIJKL", "t"))[0].endswith("J. t")
+    listed = " ".join(f"({letter}) t" for letter in "ABCDEFGHIJK")
+    assert as_then({"question": "Q", "options": listed})[0].endswith("J. t (K) t")
+
+
 def test_decimal_commas():
     assert labels("1.234,5", "2,5", "1.000", "7 €") == ["1234.5", "2.5", "1000", "7 €"]
     assert labels("1,234", "2.5", "1.000") == ["1,234", "2.5", "1.000"]
@@ -280,6 +341,10 @@ def test_a_solution_that_marks_no_answer_is_not_a_label_in_silence():
         (choices(0, 3), {}, "none of the 3 options"),
         (choices("B"), {"option_labels": "text"}, "none of the 3 options"),
         (choices("B", options="red or blue"), {}, "data.ignore_columns"),
+        (choices("B", options="(A) red (B) blue (D) grey"), {}, "data.ignore_columns"),
+        (choices(["A", "C"]), {}, "data.label_list"),
+        (choices([1, 0, 1]), {}, "data.label_list"),
+        (choices("AD"), {}, "none of the 3 options"),
         ([{"messages": [user("Q"), assistant("Well")]}], {}, "data.last_turn"),
         ([{"prompt": [user("Q"), assistant(r"\boxed{7}")]}], {}, "data.last_turn"),
         ([{"messages": [user([{"type": "image"}])]}], {}, "needs text"),

@@ -7,6 +7,7 @@ from typing import Any
 from alft.answers.reader import answer_in_label
 from alft.data.chats import read_message
 from alft.data.columns.table import is_empty, unpacked
+from alft.data.examples import Label
 from alft.errors import InputError, notice
 
 _LIST_OF_TEXTS = re.compile(r"""\s*\[\s*(["'{]|\]\s*$)""")
@@ -61,6 +62,16 @@ def read_accepted(cell: Any) -> list[list[str]]:
         cell = unpacked(cell)
     answers = (_spellings(item) for item in (cell if isinstance(cell, list) else [cell]))
     return [spellings for spellings in answers if spellings]
+
+
+def with_aliases(label: Label, cell: Any) -> Label:
+    """One answer gains these spellings. Several answers gain them as further right ones."""
+    if label is None or not (aliases := texts_in(cell)):
+        return label
+    answers = ((label,),) if isinstance(label, str) else label
+    known = {text for spellings in answers for text in spellings}
+    new = tuple(text for text in dict.fromkeys(aliases) if text not in known)
+    return ((*answers[0], *new),) if len(answers) == 1 else (*answers, *zip(new))
 
 
 def _spellings(item: Any) -> list[str]:

@@ -3,13 +3,15 @@
 import re
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, field
+from itertools import takewhile
+from string import ascii_lowercase
 from typing import Any
 
 from alft.data import chats
 from alft.data.columns import templates
 from alft.data.columns.labels import answers_in
 from alft.data.columns.table import Table, is_empty
-from alft.data.formats.files import bare_name
+from alft.data.formats.files import bare_name, plain_name
 from alft.data.settings import Source
 from alft.errors import InputError
 
@@ -31,13 +33,16 @@ SOLUTION_NAMES = (("solution", "output", "response"), ("solutions", "completion"
 CONTEXT_NAMES = ("context", "passage", "body", "paragraph", "article", "story")
 SYSTEM_NAMES = ("system", "system_prompt", "system_message")
 OPTION_NAMES = ("choices", "options", "answer_choices", "endings", "question.choices")
+SCORES = "target_scores"
+"""BIG-bench's mapping from each option to its score, which gives both the options and the label."""
 KNOWN_NAMES = frozenset(
     name for names in (*PROMPT_NAMES, *LABEL_NAMES, *SOLUTION_NAMES) for name in names
 )
 
 # Where a label is itself a mapping: verl's, SQuAD's and TriviaQA's.
 _INSIDE_A_LABEL = (*LABEL_NAMES[0], "target", "text", "value")
-_ONE_OPTION = re.compile(r"(option|choice|answer|ending|op)?([a-j]|\d)")
+_ONE_OPTION = re.compile(r"(option|choice|answer|ending|op)?([a-z]|\d\d?)")
+_RUNS = (list(ascii_lowercase), list(map(str, range(27))), list(map(str, range(1, 27))))
 
 
 @dataclass
@@ -55,6 +60,8 @@ class Layout:
     options: list[str] = field(default_factory=list)
     """One column that lists them, or a column for each."""
     label: list[str] = field(default_factory=list)
+    aliases: list[str] = field(default_factory=list)
+    """Other spellings of the label."""
     solution: list[str] = field(default_factory=list)
     others: dict[str, str] = field(default_factory=dict)
     """The column for each name that a game or a reward function reads."""
@@ -67,6 +74,7 @@ class Layout:
             "prompt": [*self.prompt, *self.template.values(), *self.input],
             "options": self.options,
             "label": self.label,
+            "aliases": self.aliases,
         }
         roles |= {name: [column] for name, column in self.others.items() if name not in roles}
         return {role: columns for role, columns in roles.items() if columns}
@@ -125,16 +133,32 @@ def option_columns(table: Table, source: Source, taken: Collection[str] = ()) ->
     if "options" in source.columns:
         return [table.named("columns.options", source.columns["options"])]
     listing = list(filter(table.is_filled, table.among(OPTION_NAMES)))
+    listing = listing or list(filter(table.is_filled, table.among([SCORES])))
     return _agreeing(table, "columns.options", listing, str)[:1] or _one_for_each(table, taken)
 
 
 def option_key(column: str) -> str:
-    """Such as "b" for option_B."""
-    return bare_name(column)[-1]
+    """Such as "b" for option_B, and "12" for option12."""
+    return re.findall(r"\d\d?$|.$", bare_name(column))[0]
+
+
+def is_past_j(column: str) -> bool:
+    """Whether it would be an eleventh option or a later one, as few columns are."""
+    return len(key := option_key(column)) > 1 or key > "j"
+
+
+def alias_columns(table: Table, labels: Sequence[str]) -> list[str]:
+    """Such as TriviaQA's answer.aliases beside answer.value, and MuSiQue's answer_aliases."""
+    if not labels:
+        return []
+    beside = f"{labels[0].rpartition('.')[0]}.aliases".removeprefix(".")
+    return list(filter(table.is_filled, table.among([beside, f"{labels[0]}_aliases"], labels)))[:1]
 
 
 def label_columns(table: Table, taken: Collection[str], options: Collection[str] = ()) -> list[str]:
     """The best-named column that holds labels, then any that agree with it and fill its gaps."""
+    if SCORES in map(plain_name, options):
+        return list(options)
     nested = [
         name
         for name in table.outside(taken)
@@ -198,20 +222,23 @@ def _one_for_each(table: Table, taken: Collection[str]) -> list[str]:
     for name in sorted(set(table.outside(taken)) & set(table.columns), key=bare_name):
         if match := _ONE_OPTION.fullmatch(bare_name(name)):
             families.setdefault(match[1], []).append(name)
-    for stem, names in families.items():
-        keys = "".join(map(option_key, names))
+    for stem, family in families.items():
+        named = {option_key(name): name for name in family}
+        keys = max((list(takewhile(named.__contains__, run)) for run in _RUNS), key=len)
+        names = [named[key] for key in keys]
+        if len(keys) < 2 or not all(is_past_j(name) for name in family if name not in names):
+            continue
         # Bare a and b are as likely to be the terms of a sum, and answer1 one of several labels.
         is_named = stem in ("option", "choice", "ending")
         is_lettered = _are_labels(table, keys, names) or (
             len(keys) > 2 and (stem is not None or "".join(names).isupper())
         )
-        runs = ("abcdefghij", "0123456789", "123456789") if is_named else ("abcdefghij",)
-        if len(keys) > 1 and (is_named or is_lettered) and any(r.startswith(keys) for r in runs):
+        if is_named or (is_lettered and keys[0] == "a"):
             return names
     return []
 
 
-def _are_labels(table: Table, keys: str, options: list[str]) -> bool:
+def _are_labels(table: Table, keys: list[str], options: list[str]) -> bool:
     """Whether some other column holds nothing but these letters."""
     columns = (table[name] for name in table.columns if name not in options)
     return any({str(cell).strip().lower() for cell in cells} <= set(keys) for cells in columns)

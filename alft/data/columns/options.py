@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Callable, Sequence
+from itertools import pairwise
 from string import ascii_uppercase as LETTERS
 from typing import Any, NamedTuple
 
@@ -10,7 +11,8 @@ from alft.data.formats.files import bare_name
 from alft.errors import InputError, warn
 
 _KEYED = re.compile(r"\s*\(?([A-Za-z]|\d{1,2}) ?[).:]\s*(\S.*)", re.DOTALL)
-_NEXT_KEY = re.compile(r"(?:^|[\s,;])\s*(?=\(?[A-Ja-j] ?[).:] ?\S)")
+_FIRST_KEY = re.compile(r"\s*(\(?)([Aa])( ?[).:])")
+_JOINT = re.compile(r"\s*(?:[,;&|] ?(?:and )?| and )\s*")
 
 
 class Option(NamedTuple):
@@ -25,7 +27,7 @@ def read_options(cell: Any) -> list[Option]:
     if is_empty(value):
         return []
     if isinstance(value, str):
-        options = _own_keys([part for part in _NEXT_KEY.split(value) if part.strip()])
+        options = _own_keys(parts) if (parts := _parted(value)) else None
     elif isinstance(value, dict):
         options = _from_mapping(value)
     else:
@@ -57,9 +59,45 @@ class Labelled(NamedTuple):
 
 
 def letter_of(row: Labelled, form: str) -> str | None:
-    """None where the label, read in this form, means no option."""
-    found = [n for n, option in enumerate(row.options) if _MEANS[form](row.label, n, option)]
-    return LETTERS[found[0]] if found else None
+    """None where the label, read in this form, means no option. Several are "A, C"."""
+
+    def letter(label: str, form: str) -> str:
+        found = (n for n, option in enumerate(row.options) if _MEANS[form](label, n, option))
+        return next((LETTERS[n] for n in found), "")
+
+    if (whole := letter(row.label, form)) or letter(row.label, "text"):
+        return whole or None
+    is_run = re.fullmatch("[A-Z]+(?: [A-Z]+)*", row.label) and form == "key"
+    parts = re.findall("[A-Z]", row.label) if is_run else _JOINT.split(row.label.strip("[]"))
+    letters = {letter(part, form) for part in parts}
+    return ", ".join(sorted(letters)) if all(letters) and len(letters) == len(parts) else None
+
+
+def marked(cells: Sequence[Any], choices: Sequence[list[Option]]) -> list[list[str]] | None:
+    """The letters of each row's right options, if every label is a score for each option.
+
+    That is a list such as [0, 1, 0], or BIG-bench's mapping from an option's text to its score.
+    """
+    found = []
+    for cell, listed in zip(map(unpacked, cells), choices, strict=True):
+        is_mapping = isinstance(cell, dict)
+        scores = [s for s in cell.values() if s is not None] if is_mapping else cell
+        if is_empty(cell):
+            found.append([])
+            continue
+        if not (isinstance(scores, list) and len(scores) == len(listed)):
+            return None
+        if not all(isinstance(s, int | float) and (is_mapping or s in (0, 1)) for s in scores):
+            return None
+        found.append([LETTERS[n] for n, score in enumerate(scores) if 0 < score == max(scores)])
+    return found if any(found) else None
+
+
+def scored_options(cell: Any) -> list[Option]:
+    """Those of BIG-bench's target_scores. Arrow gives each row the others' too, with no score."""
+    if isinstance(scores := unpacked(cell), dict):
+        cell = [{"text": text} for text, score in scores.items() if score is not None]
+    return read_options(cell)
 
 
 def form_of_labels(rows: Sequence[Labelled], earlier: str | None = None) -> str:
@@ -117,6 +155,27 @@ _MEANS: dict[str, Callable[[str, int, Option], bool]] = {
 }
 
 
+def _parted(text: str) -> list[str] | None:
+    """At each letter in its turn, marked as the first is. So "(B) E. coli" stays in one piece."""
+    if not (first := _FIRST_KEY.match(text)):
+        return None
+    starts, (opening, a, closing) = [0], map(re.escape, first.groups())
+    before = (
+        r"(?<=\n)[ \t]*" if re.search(rf"\n[ \t]*{opening}[Bb]{closing}", text) else r"(?<=[\s,;])"
+    )
+    for letter in LETTERS[1:] if a == "A" else LETTERS[1:].lower():
+        key = re.compile(rf"{before}{opening}{letter}{closing}")
+        if not (found := key.search(text, starts[-1] + len(first[0].strip()) + 2)):
+            break
+        starts.append(found.start())
+    parts = [text[start:end] for start, end in pairwise([*starts, len(text)])]
+    # A letter that is left over means a gap, and the last option would swallow the rest.
+    is_left = re.search(
+        rf"\S\s*{before}{opening}[A-Za-z]{closing}", parts[-1].strip()[len(first[0].strip()) :]
+    )
+    return None if is_left or len(parts) < 2 else parts
+
+
 def _from_list(items: list[Any]) -> list[Option] | None:
     if all(isinstance(item, dict) for item in items):
         pairs = [_key_and_text(item) for item in items]
@@ -147,7 +206,7 @@ def _own_keys(texts: list[str]) -> list[Option] | None:
     """Of options that come lettered in order, as "A) 21" and "B) 23" do."""
     found = [keyed.groups() for text in texts if (keyed := _KEYED.fullmatch(text))]
     in_order = "".join(key for key, _ in found).upper() == LETTERS[: len(texts)]
-    return _options([(key, text.rstrip(" ,;")) for key, text in found]) if in_order else None
+    return _options([(key, text.rstrip(" ,;\n")) for key, text in found]) if in_order else None
 
 
 def _options(pairs: Sequence[tuple[Any, Any]]) -> list[Option]:

@@ -1,19 +1,37 @@
 """From rows with any column names to questions and their labels."""
 
+import json
+import re
 from collections.abc import Callable, Sequence
 from functools import partial
 from itertools import chain, islice
 from pathlib import Path
 from typing import Any, TypeVar
 
+from alft.answers.targets import described
+from alft.answers.weights import is_total
 from alft.data import chats
 from alft.data.chats import Prompt
-from alft.data.columns import options, templates
-from alft.data.columns.labels import read_accepted, read_label, texts_in, with_decimal_points
-from alft.data.columns.layout import KNOWN_NAMES, Layout, find_layout, option_key, paraphrased_name
+from alft.data.columns import options, targets, templates
+from alft.data.columns.labels import (
+    read_accepted,
+    read_label,
+    texts_in,
+    with_aliases,
+    with_decimal_points,
+)
+from alft.data.columns.layout import (
+    KNOWN_NAMES,
+    SCORES,
+    Layout,
+    alias_columns,
+    find_layout,
+    option_key,
+    paraphrased_name,
+)
 from alft.data.columns.table import Table, is_empty, unpacked
 from alft.data.examples import Example, Label, Readers, Sheet
-from alft.data.formats.files import Row, Written, read_rows
+from alft.data.formats.files import Row, Written, plain_name, read_rows
 from alft.data.paraphrases import COLUMN as PARAPHRASES
 from alft.data.paraphrases import read_paraphrases, with_prompt
 from alft.data.settings import Source
@@ -44,7 +62,8 @@ class SheetReader:
             *templates.names_in(source.question or ""),
         )
         columns = {name.partition(".")[0] for name in named if name}
-        return read_rows(path, {*KNOWN_NAMES, *filter(None, named), *columns}, source.encoding)
+        known = {*KNOWN_NAMES, *filter(None, named), *columns}
+        return self._without_totals(read_rows(path, known, source.encoding))
 
     def read(self, name: str, rows: Sequence[Row]) -> Sheet:
         table = Table(rows, self.source.ignore_columns)
@@ -57,7 +76,20 @@ class SheetReader:
             notice(
                 "The data's paraphrases are not used. To use them, set trainer.paraphrases=true."
             )
-        return Sheet(name, examples, layout.roles, table.left_by(layout.taken))
+        sheet = Sheet(name, examples, layout.roles, table.left_by(layout.taken))
+        has_targets = isinstance(self.readers.get(targets.COLUMN), targets.TargetColumn)
+        if has_targets and (first := examples[0].others[targets.COLUMN]):
+            sheet.target = described(json.loads(first))
+        return sheet
+
+    def choices(self, table: Table, columns: list[str]) -> Choices:
+        if len(columns) < 2:
+            are_scored = SCORES in map(plain_name, columns)
+            return each(table, columns, options.scored_options if are_scored else self._options)
+        keys = list(map(option_key, columns))
+        rows = zip(*(table[column] for column in columns), strict=True)
+        cells = [dict(zip(keys, row, strict=True)) for row in rows]
+        return each(table, columns, self._options, cells)
 
     def labels(
         self,
@@ -67,6 +99,35 @@ class SheetReader:
         cells: Sequence[Any] = (),
     ) -> Sequence[Label]:
         """Each row's answer. `cells` stand in for those of the columns."""
+        if any(choices):
+            if letters := self._marked(cells or each(table, columns, lambda cell: cell), choices):
+                cells, choices = letters, [[]] * len(choices)
+            return self._labels(table, columns, choices, cells)
+        found = self._labels(table, columns, choices, cells)
+        if aliases := self._aliases(table, columns):
+            pairs = list(zip(found, table[aliases[0]], strict=True))
+            return each(table, aliases, lambda pair: with_aliases(*pair), pairs)
+        return found
+
+    # These are the steps that data.reading=2 takes in another way.
+
+    _options = staticmethod(options.read_options)
+    _marked = staticmethod(options.marked)
+
+    def _aliases(self, table: Table, labels: list[str]) -> list[str]:
+        return [] if self.source.label_list == "first" else alias_columns(table, labels)
+
+    def _target(self, column: targets.TargetColumn, cell: Any, listed: list[options.Option]) -> Any:
+        return column.beside(listed, cell, self.source)
+
+    def _without_totals(self, rows: list[Row]) -> list[Row]:
+        while len(rows) > 1 and _is_total(rows[-1]):
+            warn(f"{rows.pop().place}: this looks like a row of totals, and is left out.")
+        return rows
+
+    def _labels(
+        self, table: Table, columns: list[str], choices: Choices, cells: Sequence[Any]
+    ) -> Sequence[Label]:
         places = [row.place for row in table.rows]
         if self.source.label_list != "any":
             read = partial(read_label, several=self.source.label_list)
@@ -90,7 +151,7 @@ class SheetReader:
         return find_layout(table, self.source, others)
 
     def _examples(self, table: Table, layout: Layout) -> list[Example]:
-        choices = read_choices(table, layout.options)
+        choices = self.choices(table, layout.options)
         examples = list(map(Example, self._questions(table, layout, choices)))
         replies = self._take_replies(table, layout, examples)
         if any(replies) and not layout.label:
@@ -98,6 +159,7 @@ class SheetReader:
             answers = self.labels(table, layout.label, choices, replies)
         else:
             answers = self.labels(table, layout.label, choices)
+        layout.aliases = [] if any(choices) else self._aliases(table, layout.label)
         solutions = each(table, layout.solution, _first_text) if layout.solution else replies
         for example, answer, solution, listed in zip(
             examples, answers, solutions, choices, strict=True
@@ -134,6 +196,8 @@ class SheetReader:
                     if name == PARAPHRASES:
                         others = self._paraphrases(cell, parts[n], layout)
                         example.paraphrases = with_prompt(example.question, others)[1:]
+                    elif isinstance(reader, targets.TargetColumn):
+                        example.others[name] = self._target(reader, cell, choices[n])
                     else:
                         example.others[name] = reader(cell)
                 except InputError as error:
@@ -239,13 +303,11 @@ def each(
     return found
 
 
-def read_choices(table: Table, columns: list[str]) -> Choices:
-    if len(columns) < 2:
-        return each(table, columns, options.read_options)
-    keys = list(map(option_key, columns))
-    rows = zip(*(table[column] for column in columns), strict=True)
-    cells = [dict(zip(keys, row, strict=True)) for row in rows]
-    return each(table, columns, options.read_options, cells)
+def _is_total(row: Row) -> bool:
+    """A word such as Total with nothing beside it but numbers and formulas, as in a spreadsheet."""
+    cells = [str(cell).strip() for cell in row.fields.values() if not is_empty(cell)]
+    words = [cell for cell in cells if not re.fullmatch(r"=.*|[\W\d]+", cell)]
+    return words == cells[:1] != [] and is_total(words[0])
 
 
 def _complete(table: Table, layout: Layout, examples: list[Example], choices: Choices) -> None:

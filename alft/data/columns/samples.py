@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from alft.data.columns.layout import label_columns, option_columns
-from alft.data.columns.reading import SheetReader, read_choices
+from alft.data.columns.reading import SheetReader
 from alft.data.columns.table import Table
 from alft.data.formats.files import read_rows
 from alft.data.settings import Source
@@ -31,4 +31,5 @@ def sample_labels(path: Path, source: Source) -> tuple[list[str], Sequence[Any]]
     if not columns:
         others = ", ".join(map(repr, table.columns))
         notice(f"{path} has no labels. If one of {others} holds them, set data.label_column.")
-    return columns, SheetReader(source).labels(table, columns, read_choices(table, options))
+    reader = SheetReader(source)
+    return columns, reader.labels(table, columns, reader.choices(table, options))
