@@ -26,7 +26,7 @@ def answers_of(
 def _answer(function: Callable[..., Any], result: Any) -> str | None:
     if result is None or isinstance(result, str):
         return (result or "").strip() or None
-    is_empty = isinstance(result, Sized) and getattr(result, "ndim", 1) and not len(result)
+    is_empty = isinstance(result, Sized) and getattr(result, "ndim", 1) > 0 and not len(result)
     if is_empty or (isinstance(result, float) and result != result):
         return None
     # The text of such an object tells where it lies, so no two answers would ever agree.

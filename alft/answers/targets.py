@@ -74,7 +74,7 @@ def parsed(value: Any) -> Any:
     return value.tolist() if hasattr(value, "tolist") else value
 
 
-def pairs_in(value: Any) -> Pairs:
+def pairs_in(value: Any, decimal: str | None = None) -> Pairs:
     """Each answer of a target that has been `parsed`, with its weight as it was written."""
     if isinstance(value, Mapping):
         # Arrow gives every row the keys of all rows, with None for those that it lacked.
@@ -84,7 +84,7 @@ def pairs_in(value: Any) -> Pairs:
     elif not value or _are_pairs(value):
         pairs = list(value or ())
     elif all(isinstance(item, Mapping) or (item and _are_pairs(item)) for item in value):
-        pairs = weights.from_records(map(dict, value))
+        pairs = weights.from_records(map(dict, value), decimal)
     else:
         pairs = [(answer, 1) for answer in value]
     if not pairs:

@@ -55,7 +55,7 @@ def read_weights(pairs: Pairs, decimal: str | None = None) -> list[float]:
         written = next(w for (_, w), a, b in zip(pairs, first, last, strict=True) if a != b)
         raise InputError(
             f"The target's weight {written} may have a decimal mark or a mark of thousands. Write "
-            "it with neither, or for a file set data.decimal=point or data.decimal=comma."
+            "it with neither, or for a table or YAML set data.decimal=point or data.decimal=comma."
         )
     return first
 

@@ -10,7 +10,8 @@ from alft.compat.keys import renewed
 
 
 def upgraded(state: dict[str, Any], reader: AnswerReader) -> dict[str, Any]:
-    state = {"steps": 0, "parts": {}, "kind": "math"} | state
+    unsaid: dict[str, Any] = {"steps": 0, "parts": {}, "kind": "math"}
+    state = unsaid | state
     if reader.function and not vars(reader)["kind_is_chosen"]:
         # Releases 1 and 2 read a function's answers as maths, and the saved keys must still match.
         object.__setattr__(reader, "kind", state["kind"])

@@ -51,7 +51,7 @@ class Renderer:
         if shape in self._checked:
             return
         self._apply(chat, add_generation_prompt=True)  # So that a refusal quotes the real prompt.
-        probe, due = [], {}
+        probe, due = [], dict[str, str]()
         for n, message in enumerate(chat):
             if calls := message.get("tool_calls"):  # Many templates show these and no text.
                 due |= {call.get("function", call)["name"]: "tool calls" for call in calls}

@@ -76,7 +76,8 @@ class TargetGame(Game):
         group.target = self.common if text is None else self._from_text(text)
 
     def remark(self, kl_weight: float) -> str | None:
-        read = self.common and f"The target is read as {described(self.common.as_written())}."
+        common = self.common
+        read = f"The target is read as {described(common.as_written())}." if common else None
         settles = (
             f"With KL weight {kl_weight:g}, training settles between the target and the starting "
             "model's answers. At 0 it settles on the target."

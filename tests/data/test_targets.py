@@ -34,6 +34,8 @@ def target(options, cell, kind="choice", rules=SheetReader, common=None, **setti
         (COLOURS, [1, 1, 2, 1], {"option_labels": "index0"}),
         (COLOURS, {"Blue": 3, "grey": 1}, {}),
         (COLOURS, ["B", "C", "B", "B"], {}),
+        (COLOURS, {"B": "1.500", "C": "500"}, {"decimal": "comma"}),
+        (None, {"B": "1.500", "C": "500"}, {"decimal": "comma"}),
         (WITH_A_GAP, {"B": "0%", "C": "75%", "D": "25%"}, {}),
         ({"1": "red", "2": "blue", "3": "grey"}, {"2": 3, "3": 1}, {}),
         ({"1": "red", "2": "blue", "3": "grey"}, {"B": 3, "C": 1}, {}),

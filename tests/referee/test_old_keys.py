@@ -85,3 +85,14 @@ def test_a_rows_target_is_stored_as_it_was_and_paid_by_todays_keys():
     assert cell == '{"Ice-cream": 0.25, "ice cream": 0.5, "pie": 0.25}'  # The run's fingerprint.
     target = referee.group({"distribution": cell}, ["pie"]).target
     assert target.as_written() == {"Ice-cream": 0.75, "pie": 0.25}
+
+
+@pytest.mark.parametrize(("kind", "is_asked_again"), [("choice", True), ("math", False)])
+def test_votes_on_letters_from_before_those_past_j_are_taken_again(tmp_path, kind, is_asked_again):
+    referee = Referee(reader=AnswerReader(kind), voters="reference")
+    play(referee, list(GROUPS[kind]) * 2)
+    referee.save(tmp_path)
+    state = json.loads((path := tmp_path / "game_state.json").read_text())
+    path.write_text(json.dumps(state | {"format_version": 2}))
+    referee.load(tmp_path)
+    assert referee.voters.lacking([["p"]]) == [["p"]] * is_asked_again

@@ -78,7 +78,7 @@ def marked(cells: Sequence[Any], choices: Sequence[list[Option]]) -> list[list[s
 
     That is a list such as [0, 1, 0], or BIG-bench's mapping from an option's text to its score.
     """
-    found = []
+    found: list[list[str]] = []
     for cell, listed in zip(map(unpacked, cells), choices, strict=True):
         is_mapping = isinstance(cell, dict)
         scores = [s for s in cell.values() if s is not None] if is_mapping else cell

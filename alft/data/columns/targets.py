@@ -42,24 +42,18 @@ class TargetColumn:
         if listed and _are_weights(value, listed, source.target_list):
             return self(list(zip(LETTERS, value, strict=False)))
         if listed:
-            return self(self._lettered(pairs_in(value), listed, source.option_labels))
+            return self(self._lettered(_weighed(value, source), listed, source.option_labels))
         if source.target_list and numbers_in(value):
             if source.target_list == "weights":
                 raise InputError("data.target_list=weights, but the row has no options to weigh.")
             return self(Counter(map(str, value)))
-        return self(cell)
+        return self(_weighed(value, source) if source.decimal and not numbers_in(value) else cell)
 
     def _lettered(
         self, pairs: weights.Pairs, listed: Sequence[Option], form: str | None
     ) -> weights.Pairs:
         """A target that gives the options' texts stays so, unless the answers are letters."""
-        amounts = weights.read_weights(pairs)
-        weights.require_all_and_no_more(pairs, amounts)
-        if not (
-            pairs := [(str(a).strip(), w) for (a, _), w in zip(pairs, amounts, strict=True) if w]
-        ):
-            raise InputError("The target's weights sum to 0.")
-        rows = [Labelled("", answer, list(listed)) for answer, _ in pairs]
+        rows = [Labelled("", str(answer).strip(), list(listed)) for answer, _ in pairs]
         forms = [form] if form in ("index0", "index1") else ["key", "text"]
         fits = {f: tuple(options.letter_of(row, f) for row in rows) for f in forms}
         fits = {f: letters for f, letters in fits.items() if all(letters)}
@@ -81,6 +75,16 @@ class TargetColumn:
             f"The target's answer {stray!r:.60} is none of the {len(listed)} options. If it counts "
             "them, set data.option_labels=index0 or index1."
         )
+
+
+def _weighed(value: Any, source: Source) -> weights.Pairs:
+    """The answers that have a weight above 0, each with that as a number."""
+    pairs = pairs_in(value, source.decimal)
+    amounts = weights.read_weights(pairs, source.decimal)
+    weights.require_all_and_no_more(pairs, amounts)
+    if not any(amounts):
+        raise InputError("The target's weights sum to 0.")
+    return [(answer, w) for (answer, _), w in zip(pairs, amounts, strict=True) if w]
 
 
 def _are_weights(value: Any, listed: Sequence[Option], setting: str | None) -> bool:
