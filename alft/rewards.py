@@ -115,7 +115,7 @@ class GameReward:
             return [0.0] * len(rows)
         verdict = referee.judge(round)
         rewards = verdict.rewards
-        if referee.game.has_own_rewards or (referee.similarity and referee.tables):
+        if referee.game.has_own_rewards or (referee.tables and round.agreement is not None):
             paid = referee.game.paid(round)
             leads = by_pairs(referee.game.sibling_rewards(round))
             rewards = rewards - paid + paid.mean(dim=1, keepdim=True) + leads

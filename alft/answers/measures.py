@@ -1,7 +1,6 @@
 """What a number measures or counts. Its key leaves that out, so that 5 km equals the label 5."""
 
 import re
-from collections import Counter
 from collections.abc import Sequence
 
 from alft.answers.groups import Trace
@@ -13,24 +12,18 @@ _WORD = re.compile(r"(?<![\\\w])\d+:\d\b|(?<![\\A-Za-z])[^\W\d_]+|[$€£¥%]")
 _SIGNS = {"$": "dollar", "€": "euro", "£": "pound", "¥": "yen", "%": "percent"}
 
 
-def part_by_unit(traces: Sequence[Trace]) -> None:
-    """Where one group has a number in several units, give all but the commonest keys of their own.
+def units_at_odds(traces: Sequence[Trace]) -> list[str | None]:
+    """Each trace's unit, if any two give one number in different units. Otherwise it is empty."""
+    words = [trace.key and _unit_word(trace) for trace in traces]
+    if not _are_at_odds(traces, words):  # Then Pint need not be loaded.
+        return []
+    sizes = [units.size(word) if word else None for word in words]
+    return sizes if _are_at_odds(traces, sizes) else []
 
-    A number that has no unit stays with the commonest.
-    """
-    alike: dict[str, list[tuple[Trace, str]]] = {}
-    for trace in traces:
-        if trace.key and (word := _unit_word(trace)):
-            alike.setdefault(trace.key, []).append((trace, word))
-    for key, found in alike.items():
-        if len({word for _, word in found}) < 2:  # Then Pint need not be loaded.
-            continue
-        counts = Counter(filter(None, (units.size(word) for _, word in found)))
-        commonest = max(sorted(counts), key=counts.__getitem__, default=None)
-        for trace, word in found:
-            if units.size(word) not in (None, commonest):
-                trace.notes["bare_key"] = key
-                trace.key = f"{key} in units of {units.size(word)}"
+
+def _are_at_odds(traces: Sequence[Trace], names: Sequence[str | None]) -> bool:
+    pairs = {(trace.key, name) for trace, name in zip(traces, names, strict=True) if name}
+    return len(pairs) > len(dict(pairs))
 
 
 def differ_in_words(one: str, other: str) -> bool:

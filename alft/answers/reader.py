@@ -5,6 +5,8 @@ from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
 from alft.answers import functions, kinds, measures, thoughts
 from alft.answers.finding import extraction
 from alft.answers.groups import Group, Trace
@@ -114,10 +116,16 @@ class AnswerReader:
         as_text = self._is_text(self._any_key(answer))
         return Trace(text, answer, self.key(answer), cut_off, length, as_text=as_text)
 
-    def part_by_unit(self, traces: Sequence[Trace]) -> None:
-        """Tell 5 km from 5 m among one prompt's traces, though each alone has the key of 5."""
-        if self.kind == "math":
-            measures.part_by_unit(traces)
+    def units(self, traces: Sequence[Trace]) -> list[str | None]:
+        """What tells 5 km from 5 m among these traces, though each has the key of 5. Often none."""
+        return measures.units_at_odds(traces) if self.kind == "math" else []
+
+    def part_by_unit(self, group: Group) -> None:
+        """A bare 5 agrees with both. That is not transitive, so it takes soft counts."""
+        if found := self.units(group.traces):
+            pairs = [(trace.key, unit) for trace, unit in zip(group.traces, found, strict=True)]
+            rows = [[a and a == b and (u or v) == (v or u) for b, v in pairs] for a, u in pairs]
+            group.agreement = np.array(rows, dtype=bool).astype(float)
 
     def could_give(self, answer: str) -> bool:
         """False where no completion would be read as this answer. In doubt, True."""
@@ -193,8 +201,12 @@ def group_answers(texts: Iterable[str], reader: AnswerReader | None = None) -> l
     if isinstance(texts, str):
         raise InputError("group_answers takes a list of completions, not one string.")
     reader = reader or AnswerReader()
-    reader.part_by_unit(traces := reader.traces(list(texts)))
-    return number_keys(trace.key for trace in traces)
+    traces = reader.traces(list(texts))
+    keys = [trace.key for trace in traces]
+    if units := reader.units(traces):  # A bare number goes with the first unit that it has.
+        first = {key: unit for key, unit in reversed(list(zip(keys, units, strict=True))) if unit}
+        keys = [k and repr((k, u or first.get(k))) for k, u in zip(keys, units, strict=True)]
+    return number_keys(keys)
 
 
 def number_keys(keys: Iterable[str | None]) -> list[int]:

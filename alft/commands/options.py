@@ -40,9 +40,10 @@ def read_samples(
         saved = saved_settings(path, settings.data.encoding)
         answers = answers.model_copy(update=saved | {"function": None})
     groups, columns = read_labelled(path, build_reader(answers), settings.data, as_saved)
-    for group in groups if keys else ():
+    is_compared = bool(answers.similarity and keys)
+    for group in groups if is_compared or "answers.similarity" in keys else ():
         group.agreement = None
-    if answers.similarity and keys:
+    if answers.similarity and is_compared:
         from alft.referee.similarity import Similarity
 
         (similarity := Similarity(answers.similarity)).mark(groups)

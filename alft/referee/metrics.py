@@ -95,9 +95,9 @@ def prompt_metrics(groups: Sequence[Group]) -> list[dict[str, float]]:
     for group in groups:
         everywhere.update(group.counts)
     top, _ = max(everywhere.items(), key=lambda item: item[1], default=("", 0))
-    rows = list(map(group_metrics, groups))
+    rows, by_keys = list(map(group_metrics, groups)), any(g.agreement is None for g in groups)
     for group, row in zip(groups, rows, strict=True):
-        if group.agreement is None:
+        if by_keys:
             row["top_answer_share"] = group.counts[top] / len(group.traces)
         elif group.top_answer_share is not None:
             row["top_answer_share"] = group.top_answer_share

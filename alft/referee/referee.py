@@ -33,8 +33,8 @@ from alft.referee.spellings import SpellingWatch
 from alft.referee.voters import Voters
 from alft.rules import Rules
 
-STATE_VERSION = 2
-"""Version 1 has the same layout, and the keys of the first release's reader."""
+STATE_VERSION = 3
+"""Versions 1 and 2 have the same layout, and the keys of their releases' readers."""
 
 
 @dataclass
@@ -206,6 +206,10 @@ class Referee:
         self._mark(group, read)
         group.paraphrases = self.wordings(row)[1:]
         group.votes = self.voters.votes(group.wordings) if self.voters else None
+        # Votes and targets are kept by bare keys, and a new unit is no new right answer.
+        by_keys = self.voters or self.rules.game == "target" or self.rules.among == "right"
+        if not (by_keys or self.similarity):
+            self.reader.part_by_unit(group)
         self.game.prepare(group)
         return group
 

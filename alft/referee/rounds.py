@@ -53,9 +53,14 @@ class Round:
 
     @cached_property
     def agreement(self) -> Tensor | None:
-        """[groups, K, K]: how far each pair's answers agree. None without a similarity."""
-        matrices = [group.agreement for group in self.groups if group.agreement is not None]
-        return torch.from_numpy(np.stack(matrices)) if matrices else None
+        """[groups, K, K]: how far each pair's answers agree. None if equal keys say it all."""
+        if all(group.agreement is None for group in self.groups):
+            return None
+        equal = (self.ids[:, :, None] == self.ids[:, None]).double().numpy()
+        pairs = zip(self.groups, equal, strict=True)
+        return torch.from_numpy(
+            np.stack([e if g.agreement is None else g.agreement for g, e in pairs])
+        )
 
     @cached_property
     def ids(self) -> Tensor:

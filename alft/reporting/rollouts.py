@@ -137,6 +137,8 @@ def _group(row: Row, reader: AnswerReader, fewest: int, as_saved: bool) -> Group
             group.target = _target(row, reader)
         except InputError as error:
             warn(f"{error} That row is measured without a target.")
+    elif not as_saved:
+        reader.part_by_unit(group)
     return group
 
 

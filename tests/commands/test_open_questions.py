@@ -58,4 +58,4 @@ def test_the_categories_are_asked_with_a_started_reply(alft):
     alft("data", *asked, "--out", "rows.out")
     first = json.loads(Path("rows.out").read_text().splitlines()[0])
     assert first["prompt"] == 'Name one. One kind of rope is "'
-    assert first["answer"] == [["a", "b"], ["c"]]
+    assert first["answer"] == ["a", "b", "c"] and first["spellings"] == [["a", "b"], ["c"]]

@@ -143,6 +143,8 @@ class AnswerSettings(_Answers):
     """Your own function that finds the answer, as `my_module.my_function`."""
     parsed_only: bool = False
     """Count what can only be compared as text as no answer."""
+    thought_marks: list[str] | None = None
+    """The marks that open and close a thought, where alft does not find them by itself."""
 
     @model_validator(mode="after")
     def _has_a_kind(self) -> Self:
