@@ -28,7 +28,7 @@ def read_target(
     The weights are summed by key, and within a key by `also_by`. Unless `checked`, a target is
     taken even where it is likely to have been misread.
     """
-    value = parsed(value)
+    value, checked = parsed(value), getattr(value, "is_checked", checked)
     if checked and _are_shares(value):
         raise InputError(
             f"The target {value!r:.60} looks like shares, and names no answers. Give the row its "

@@ -8,7 +8,8 @@ from alft.answers.finding.texts import text_key
 from alft.answers.maths.keys import answer_key, is_text
 from alft.answers.maths.times import time_key
 from alft.answers.reader import AnswerReader
-from alft.answers.targets import read_target
+from alft.answers.targets import pairs_in, parsed, read_target
+from alft.answers.weights import Number
 
 
 def renewed(key: str, kind: str) -> str:
@@ -40,3 +41,19 @@ def old_text_key(answer: str) -> str:
     words = re.sub(r"\\text\w*|[{}*_`\"]", " ", unicodedata.normalize("NFC", answer))
     words = re.sub(r"^(?:an?|the) ", "", " ".join(words.casefold().split()))
     return words.strip(".,;:!?'“”‘’ ")
+
+
+class FormerTarget(list[tuple[Any, Any]]):
+    """A run's target as releases 1 and 2 read it, which today's checks might refuse."""
+
+    is_checked = False
+
+
+def game_options(options: dict[str, Any] | None, reading: int) -> dict[str, Any] | None:
+    if reading > 2 or not options or options.get("distribution") is None:
+        return options
+    target = FormerTarget()
+    for answer, weight in pairs_in(parsed(options["distribution"])):
+        is_decimal = re.fullmatch(r"\s*\d+\.\d+\s*%?\s*", str(weight))  # 1.250 had one reading.
+        target.append((answer, Number(weight) if is_decimal else weight))
+    return options | {"distribution": target}

@@ -155,3 +155,15 @@ def test_simulation_reaches_a_files_targets_where_the_plug_in_does_not(alft):
     rows = [line.split() for line in said.splitlines()]
     distances = {(row[0], row[1]): float(row[3]) for row in rows if row[2:3] == ["4"]}
     assert distances["aqp", "unbiased"] < 0.02 and distances["kl_log", "paper"] > 0.15
+
+
+@pytest.mark.parametrize(
+    "target",
+    ['{"1 day": 1, "1 week": 1}', '{"1": "30%", "2": "30%"}', '{"1": "1.250", "2": "3"}'],
+)
+def test_a_run_that_began_with_a_doubtful_target_still_opens(alft, train, target):
+    settings = "game=target", f"game.distribution={target}", "steps=2"
+    train(*settings, code=2)
+    train(*settings, "data.reading=2")
+    train(*settings, "steps=3", "resume=true")
+    alft("eval", "run")

@@ -10,6 +10,7 @@ from pydantic import TypeAdapter, ValidationError
 from alft import objective
 from alft.errors import InputError, suggest
 from alft.runs import models
+from alft.runs.config.building import game_options
 from alft.runs.config.overrides import ALIASES
 from alft.runs.config.settings import Settings
 from alft.trainers.config import GameGRPOConfig
@@ -54,7 +55,7 @@ def trainer_arguments(settings: Settings, processes: int) -> dict[str, Any]:
 
 def _objective(settings: Settings) -> dict[str, Any]:
     """Its fields under `trainer` are passed with the trainer's others."""
-    found: dict[str, Any] = {"game_options": settings.game.model_extra or None}
+    found: dict[str, Any] = {"game_options": game_options(settings)}
     for name, key in objective.keys().items():
         if name not in found and not key.startswith("trainer."):
             found[name] = attrgetter(key)(settings)

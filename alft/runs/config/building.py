@@ -6,6 +6,7 @@ from typing import Any
 
 from alft import plugins
 from alft.answers import AnswerReader
+from alft.compat import keys as compat
 from alft.compat.estimators import by_hydra
 from alft.data.examples import Readers
 from alft.errors import InputError
@@ -24,6 +25,12 @@ def build_reader(settings: AnswerSettings) -> AnswerReader:
     return AnswerReader(**options)
 
 
+def game_options(settings: Settings) -> dict[str, Any] | None:
+    options = settings.game.model_extra or None
+    is_target = settings.game.name == "target"
+    return compat.game_options(options, settings.data.reading) if is_target else options
+
+
 def game_columns(settings: Settings) -> Readers:
     """The columns of the data that the game reads."""
     from alft.referee.referee import Referee
@@ -31,7 +38,7 @@ def game_columns(settings: Settings) -> Readers:
     game, reader = settings.game, build_reader(settings.answers)
     paraphrases = settings.trainer.get("paraphrases", False)
     return Referee(
-        game=game.name, reader=reader, options=game.model_extra, paraphrases=paraphrases
+        game=game.name, reader=reader, options=game_options(settings), paraphrases=paraphrases
     ).columns
 
 
