@@ -14,16 +14,14 @@ from typing import Any
 
 from alft import storage, terminal
 from alft.answers.groups import Group
-from alft.commands.options import add_settings, read_samples, require_only_reading
+from alft.commands.options import add_settings, locate, read_samples, require_only_reading
 from alft.data.formats.files import SUFFIXES, format_of
 from alft.errors import InputError
 from alft.reporting.rollouts import write_rollouts
 from alft.runs.config.compose import changed, compose
 from alft.runs.config.overrides import key_of
 from alft.runs.processes import is_main
-from alft.runs.records.folder import RunFolder
 from alft.runs.records.held_out import held_out_metrics, named_sets, of_set
-from alft.trainers.storing import checkpoints
 
 FORMAT_VERSION = 1
 _SERVER_KEYS = ("trainer.vllm_mode", "trainer.vllm_server_")
@@ -105,7 +103,7 @@ def _sample_model(
     target: str | None, overrides: list[str], config_dir: Path | None, journal_folder: Path
 ) -> tuple[list[Group], dict[str, Any]]:
     keys = set(map(key_of, overrides))
-    run, weights = _locate(Path(target).expanduser()) if target else (None, None)
+    run, weights = locate(Path(target).expanduser()) if target else (None, None)
     if run is not None:
         settings = changed(run.read_config()[0], overrides, config_dir)
         is_asked = any(key_of(line).startswith(_SERVER_KEYS) for line in overrides)
@@ -126,22 +124,3 @@ def _sample_model(
 
     trained_on_data = run is not None and not keys & _OTHER_DATA
     return evaluate(settings, weights, trained_on_data, run, journal_folder)
-
-
-def _locate(path: Path) -> tuple[RunFolder | None, Path | None]:
-    """The run that a folder belongs to, and the weights that it stands for."""
-    if RunFolder(path).is_run:
-        saved = [*checkpoints.in_order(path), *path.glob("final")]
-        if RunFolder(path).has_empty_final:
-            raise InputError(f"{path}/final has no weights. A resume of the run writes them.")
-        if not saved:
-            raise InputError(f"{path} has saved no model yet.")
-        run, path = RunFolder(path), saved[-1]
-    elif not (run := RunFolder(path.resolve().parent)).is_run:
-        return None, None
-    elif not path.exists():
-        names = ", ".join(found.name for found in checkpoints.in_order(run.path))
-        raise InputError(f"{path} does not exist. The run's checkpoints are: {names or 'none'}.")
-    if fault := checkpoints.damage(path):
-        raise InputError(f"{path} is not a whole checkpoint: {fault}.")
-    return run, path

@@ -1,4 +1,4 @@
-"""What several commands share: their arguments, and the reading of a file of samples."""
+"""What several commands share: their arguments, and the runs and samples that those name."""
 
 import argparse
 from pathlib import Path
@@ -9,12 +9,14 @@ from alft.reporting.rollouts import read_labelled, saved_settings
 from alft.runs.config.building import build_reader
 from alft.runs.config.overrides import key_of
 from alft.runs.config.settings import AnswerSettings, Settings
+from alft.runs.records.folder import RunFolder
+from alft.trainers.storing import checkpoints
 
 _FOR_SAMPLES = ("data.encoding", "data.label_", "data.ignore_", "data.decimal", "data.option_")
 
 
-def add_settings(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("overrides", nargs="*", metavar="KEY=VALUE", help="Hydra overrides")
+def add_settings(parser: argparse.ArgumentParser, metavar: str = "KEY=VALUE") -> None:
+    parser.add_argument("overrides", nargs="*", metavar=metavar, help="Hydra overrides")
     parser.add_argument(
         "--config-dir", type=Path, metavar="DIR", help="a folder with config groups of your own"
     )
@@ -49,3 +51,29 @@ def read_samples(
         (similarity := Similarity(answers.similarity)).mark(groups)
         similarity.mark_top_answer(groups)
     return groups, columns, answers
+
+
+def locate(path: Path) -> tuple[RunFolder | None, Path | None]:
+    """The run that a folder belongs to, and the weights that it stands for."""
+    if RunFolder(path).is_run:
+        saved = [*checkpoints.in_order(path), *path.glob("final")]
+        if RunFolder(path).has_empty_final:
+            raise InputError(f"{path}/final has no weights. A resume of the run writes them.")
+        if not saved:
+            raise InputError(f"{path} has saved no model yet.")
+        run, path = RunFolder(path), saved[-1]
+    elif not (run := RunFolder(path.resolve().parent)).is_run:
+        return None, None
+    elif not path.exists():
+        names = ", ".join(found.name for found in checkpoints.in_order(run.path))
+        raise InputError(f"{path} does not exist. The run's checkpoints are: {names or 'none'}.")
+    if fault := checkpoints.damage(path):
+        raise InputError(f"{path} is not a whole checkpoint: {fault}.")
+    return run, path
+
+
+def require_run(path: Path) -> tuple[RunFolder, Path]:
+    run, weights = locate(path.expanduser())
+    if run is None or weights is None:
+        raise InputError(f"{path} is neither a run's folder nor one of its checkpoints.")
+    return run, weights

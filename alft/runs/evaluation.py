@@ -4,11 +4,14 @@ import json
 import os
 import tempfile
 import warnings
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 from alft.answers.groups import Group
+from alft.data.prompting import Prompts
 from alft.data.rendering import Renderer
 from alft.data.replies import Replies
 from alft.errors import InputError
@@ -47,8 +50,12 @@ def evaluate(
     trained_on_data: bool,
     run: RunFolder | None = None,
     journal_folder: Path | None = None,
+    own_prompts: Callable[[Settings, Any], Prompts] | None = None,
 ) -> tuple[list[Group], dict[str, Any]]:
-    """The sampled groups and the protocol. `weights` is a folder that `run` has saved."""
+    """The sampled groups and the protocol. `weights` is a folder that `run` has saved.
+
+    `own_prompts` makes the prompts from the settings and the tokenizer, in place of the data.
+    """
     stored, record = run.read_config() if run else (None, {})
     # With its own settings, a run of an older release gives the figures of its own summary.
     is_old = stored == settings.model_dump() and record["sampling"] == 1
@@ -56,7 +63,7 @@ def evaluate(
     assembly.hide_library_progress()
     require_extras(settings)
     name = str(weights or settings.model.name)
-    model, adapter = _model_and_adapter(settings.model, weights)
+    model, adapter = model_and_adapter(settings.model, weights)
     asked = _for_sampling(settings, model)
     settings = for_the_cpu(asked, run)
     if run is None and settings is not asked and not adapter:
@@ -69,7 +76,8 @@ def evaluate(
         if greedy_only := arguments.get("temperature") == 0 and not by_trl:
             del arguments["temperature"]
         args, tokenizer = GameGRPOConfig(**arguments), models.load_tokenizer(model)
-        prompts = assembly.load_prompts(settings, tokenizer, training=trained_on_data)
+        read = own_prompts or partial(assembly.load_prompts, training=trained_on_data)
+        prompts = read(settings, tokenizer)
         if prompts.held_out is None:
             raise InputError("There are no held-out prompts. Check eval.prompts and the data.")
         parts = assembly.Parts(args, tokenizer, prompts)
@@ -170,7 +178,7 @@ def _leave_zero_1_and_2() -> None:
         os.environ.pop("ACCELERATE_USE_DEEPSPEED", None)
 
 
-def _model_and_adapter(
+def model_and_adapter(
     settings: ModelSettings, weights: Path | None
 ) -> tuple[ModelSettings, str | None]:
     name = str(weights or settings.name)

@@ -124,7 +124,7 @@ def _load_config(settings: ModelSettings) -> Any:
         if base_of_adapter(name):
             raise InputError(
                 f"{settings.name} is an adapter. To train from it, save it as a whole model "
-                "first, with PEFT's merge_and_unload."
+                "first, with `alft merge` or PEFT's merge_and_unload."
             )
         if name.startswith((".", "/", "~")) and not Path(name).is_dir():
             raise FileNotFoundError("there is no such folder.")

@@ -53,7 +53,7 @@ def save_card(trainer: Any, folder: Path) -> None:
     stops = f", stop_strings={args.stop_strings!r}, tokenizer=tokenizer" * bool(args.stop_strings)
     parts = [
         f"---\n{head.to_yaml()}\n---",
-        f"# {'An adapter for' if is_adapter else 'A fine-tuning of'} {name}",
+        f"# A fine-tuning of {name}",
         f"It was trained by alft for {trainer.state.global_step} steps, on the final answers of "
         f"{args.num_generations} completions for each prompt. {trainer.referee.describe()}",
         trainer.card_details,
