@@ -14,6 +14,8 @@ COMMANDS = {
     "check": ("check", "try a run's settings on this hardware, in about a minute"),
     "train": ("train", "fine-tune a model; with no settings, run the demo"),
     "eval": ("evaluate", "measure a run, a checkpoint, a model or a file of samples"),
+    "sample": ("sample", "count a run's answers to a prompt, beside the untrained model's"),
+    "merge": ("merge", "write a plain model from a run's adapter"),
     "data": ("data", "show how a data set is read, with no model weights"),
     "sweep": ("sweep", "train every combination of some settings"),
     "report": ("report", "compare runs on one HTML page"),

@@ -1,12 +1,18 @@
 """The prompts that a run's settings ask for."""
 
+from pathlib import Path
 from typing import Any
 
+from alft.data.columns.templates import names_in
+from alft.data.examples import Example
 from alft.data.prompting import Prompts, build_prompts
+from alft.data.settings import DataSettings
 from alft.data.sources import Splits, load_splits
 from alft.errors import InputError, warn
 from alft.runs.config import building
 from alft.runs.config.settings import Settings
+
+_FOR_PROMPTS = ("encoding", "keep_columns", "label_list", "last_turn", "prompt_column", "question")
 
 
 def read_prompts(settings: Settings, tokenizer: Any, training: bool) -> tuple[Splits, Prompts]:
@@ -20,6 +26,27 @@ def read_prompts(settings: Settings, tokenizer: Any, training: bool) -> tuple[Sp
         )
     limit, options = settings.eval.prompts, template_options(settings)
     return splits, build_prompts(splits, settings.data, tokenizer, limit, options)
+
+
+def asked_prompts(asked: Path | list[str], settings: Settings, tokenizer: Any) -> Prompts:
+    """A file's prompts, or some texts, held out in the form that the run gives its own."""
+    data = settings.data
+    if isinstance(asked, Path):
+        own = {name: getattr(data, name) for name in _FOR_PROMPTS}
+        examples = load_splits(DataSettings(name="file", path=str(asked), **own), training=False)
+        held_out = examples.train + examples.held_out
+    elif needed := names_in(data.reply_start or ""):
+        raise InputError(
+            f"This run's prompts need a column {needed[0]!r}. Give them with --file, or set "
+            "data.reply_start to the text itself."
+        )
+    else:
+        held_out = [Example(text) for text in asked]
+    shots = load_splits(data).train if data.shots else []
+    whole = data.model_copy(update={"max_prompts": 1, "max_prompt_tokens": None})
+    return build_prompts(
+        Splits(shots, held_out), whole, tokenizer, None, template_options(settings)
+    )
 
 
 def template_options(settings: Settings) -> dict[str, Any]:

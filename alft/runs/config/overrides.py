@@ -59,6 +59,11 @@ def key_of(override: str) -> str:
     return ALIASES.get(key, key)
 
 
+def is_setting(text: str) -> bool:
+    """Tells KEY=VALUE from a prompt, which may hold an equals sign too."""
+    return bool(re.match(r"[+~]*(seed|(answers|data|eval|model|trainer)\.[\w.]+)=", text))
+
+
 def is_plain_text(override: str) -> bool:
     key, value = key_of(override), override.partition("=")[2]
     if key == "game.distribution":  # A file, or JSON, whose quoted keys Hydra cannot read.
