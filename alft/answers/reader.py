@@ -1,6 +1,7 @@
 """Choose how answers are found and compared, and number the groups of equal ones."""
 
 import re
+from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -203,9 +204,10 @@ def group_answers(texts: Iterable[str], reader: AnswerReader | None = None) -> l
     reader = reader or AnswerReader()
     traces = reader.traces(list(texts))
     keys = [trace.key for trace in traces]
-    if units := reader.units(traces):  # A bare number goes with the first unit that it has.
-        first = {key: unit for key, unit in reversed(list(zip(keys, units, strict=True))) if unit}
-        keys = [k and repr((k, u or first.get(k))) for k, u in zip(keys, units, strict=True)]
+    if units := reader.units(traces):  # A bare number goes with its commonest unit.
+        pairs = list(zip(keys, units, strict=True))
+        usual = {key: unit for (key, unit), _ in reversed(Counter(pairs).most_common()) if unit}
+        keys = [key and repr((key, unit or usual.get(key))) for key, unit in pairs]
     return number_keys(keys)
 
 

@@ -40,6 +40,8 @@ def dressed(number, outfit):
 @settings(max_examples=300)
 @given(st.integers(1, 10**7), outfits, outfits)
 def test_a_number_keeps_its_key_however_it_is_dressed(number, one, other):
+    if one[2] and other[2]:  # Two different units make two answers.
+        other = (*other[:2], one[2], *other[3:])
     texts = [
         f"#### {number}",
         dressed(number, one),

@@ -23,6 +23,7 @@ OTHER = {
     "scale_rewards": "batch",
     "among": "right",
     "checker": "tests.tiny.is_short",
+    "similarity": "tests.tiny.alike",
     "voters": "reference",
     "paraphrases": True,
     "refresh_voters": 3,

@@ -32,6 +32,8 @@ def resumed(tmp_path, kind, old_keys, **options):
     """A referee that has played one round, and one that resumes from it in the old format."""
     whole, other = (Referee(reader=AnswerReader(kind), **options) for _ in range(2))
     play(whole, list(old_keys) * 2)
+    if "commonness" in whole.terms:  # Older releases did not keep each prompt's part.
+        whole.terms["commonness"][1].by_prompt.clear()
     whole.save(tmp_path)
     state = json.loads((tmp_path / "game_state.json").read_text())
     del state["parts"]["spellings"]

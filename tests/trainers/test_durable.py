@@ -114,7 +114,7 @@ def test_a_signal_saves_and_stops_after_the_step(tmp_path, number):
 
 def test_a_loss_that_is_not_finite_stops_the_run_before_the_update(tmp_path):
     def explode(completions, trainer_state, **_):
-        return [float("inf") if trainer_state.global_step == 2 else 0.0] * len(completions)
+        return [1e39 * (trainer_state.global_step == 2)] * len(completions)  # Past float32.
 
     trainer = build(tmp_path, parts={"reward_funcs": explode})
     with pytest.raises(TrainingFailed, match="at step 3"):
