@@ -91,7 +91,8 @@ class Referee:
         self.tables = RecordedTables(source) if source.has_table else None
         self.voters = Voters(objective.refresh_voters) if objective.voters != "own" else None
         self.checker = Checker(objective.checker) if objective.checker else None
-        self.similarity = Similarity(objective.similarity) if objective.similarity else None
+        asked, by_labels = objective.similarity, objective.among == "right"
+        self.similarity = Similarity(asked, by_labels) if asked else None
 
         kind = find_game(game)
         self.rules = Rules(

@@ -23,10 +23,12 @@ class Similarity:
     """`function` takes a list of different answers and their `row`, and gives their matrix.
 
     Attributes:
+        uses_labels: Whether the listed spellings of one right answer agree, as under among=right.
         share_out: Calls a function on a list, perhaps with each process taking a part of it.
     """
 
-    def __init__(self, function: str | Callable[..., Any]) -> None:
+    def __init__(self, function: str | Callable[..., Any], uses_labels: bool = False) -> None:
+        self.uses_labels = uses_labels
         if function == "embeddings":
             function = Embeddings()
         elif not plugins.is_users(function):
@@ -50,10 +52,10 @@ class Similarity:
         waiting = [group for group in groups if group.agreement is None]
         found = self.compare([(group.answers, group.row) for group in waiting])
         for group, matrix in zip(waiting, found, strict=True):
-            # Under among=right, the listed spellings of one answer have been given one key.
-            keys = np.array([t.key for t in group.traces if t.key])
-            is_listed = np.isin(keys, list(group.accepted_keys.values()))
-            matrix[(keys[:, None] == keys) & is_listed] = 1
+            if self.uses_labels:  # Those spellings have been given one key.
+                keys = np.array([t.key for t in group.traces if t.key])
+                is_listed = np.isin(keys, list(group.accepted_keys.values()))
+                matrix[(keys[:, None] == keys) & is_listed] = 1
             places = [place for place, trace in enumerate(group.traces) if trace.key]
             group.agreement = np.zeros((len(group.traces),) * 2)
             group.agreement[np.ix_(places, places)] = matrix

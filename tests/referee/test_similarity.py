@@ -2,10 +2,12 @@
 
 import math
 import sys
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 import torch
+from transformers.integrations import deepspeed
 
 from alft import Referee, group_advantages
 from alft.answers import AnswerReader, batched
@@ -60,6 +62,12 @@ def test_listed_spellings_still_count_as_one_right_answer():
     row, settings = {"answer": [["a", "d"], "b1"]}, {"game": "diversity", "among": "right"}
     soft = judged(lambda answers: np.eye(len(answers)), row=row, **settings)
     assert torch.equal(soft.advantages, judged(None, row=row, **settings).advantages)
+
+
+def test_labels_reach_no_other_games_rewards():
+    referee = Referee(reader=AnswerReader("text"), similarity=lambda answers: np.eye(len(answers)))
+    texts = ["Paris", "paris", "Lyon", "lyon"]
+    assert not referee.judge([referee.group({"answer": ["Paris"]}, texts)]).advantages.any()
 
 
 def test_it_is_asked_once_for_a_batch_with_each_groups_row_and_different_answers():
@@ -144,3 +152,10 @@ def test_embeddings_see_meaning_and_do_not_depend_on_what_was_embedded_before(mo
     similarity([others, others])
     assert np.array_equal(similarity([answers])[0], fresh)
     assert embedded == [*others[:2], *answers[1:]]
+
+
+@pytest.mark.slow
+def test_the_embedding_model_is_not_sharded_with_the_policy(monkeypatch):
+    config = SimpleNamespace(is_zero3=lambda: True)
+    monkeypatch.setattr(deepspeed, "_hf_deepspeed_config_weak_ref", lambda: config)
+    assert Embeddings()([["tea"]])[0] == 1 and deepspeed.is_deepspeed_zero3_enabled()
