@@ -3,6 +3,7 @@
 They are read from any object with TRL's names. One that a release of TRL lacks does no harm there.
 """
 
+import re
 from collections.abc import Iterator
 from typing import Any
 
@@ -16,6 +17,11 @@ _NEUTRAL = {
     "vllm_structured_outputs_regex": None,
     "vllm_guided_decoding_regex": None,
 }
+_LEAKING = _NEUTRAL | {"typical_p": 1}
+_LEAKING |= dict.fromkeys(("suppress_tokens", "begin_suppress_tokens", "bad_words_ids"))
+_LEAKING |= dict.fromkeys(
+    ("no_repeat_ngram_size", "min_new_tokens", "eta_cutoff", "epsilon_cutoff")
+)
 
 
 def sampling_changes(args: Any) -> list[str]:
@@ -50,6 +56,32 @@ def breaches(args: Any) -> Iterator[tuple[str, str]]:
     if args.use_vllm and not value("vllm_importance_sampling_correction", True):
         effect = "ignores the gap between vLLM's distribution and the policy"
         yield "vllm_importance_sampling_correction", effect
+
+
+def of_the_model(trainer: Any) -> Iterator[str]:
+    """A sentence for each thing that a stock trainer takes from its model, and not its config."""
+    model = trainer.model
+    layers = (m for m in model.modules() if type(m).__name__.startswith("Dropout") and m.p)
+    numbers = (name for m in model.modules() for name in dropout_rates(m) if getattr(m, name))
+    if next(layers, None):
+        yield f"{DROPOUT[0]}=False {DROPOUT[1]}."
+    elif name := next(numbers, None):
+        yield f"The model's {name} {DROPOUT[1]}. Set it to 0."
+    own, asked = (
+        getattr(model, "generation_config", None),
+        getattr(trainer, "generation_config", None),
+    )
+    for name, usual in _LEAKING.items() if asked else ():
+        if getattr(asked, name, None) is None and (getattr(own, name, 0) or usual) != usual:
+            yield f"The model's generation_config.{name} changes what is sampled. Set it to None."
+    if getattr(trainer, "aux_loss_enabled", False) and not trainer.args.router_aux_loss_coef:
+        yield "The model's router_aux_loss_coef adds a term to the objective. Set it to 0."
+
+
+def dropout_rates(holder: Any) -> list[str]:
+    """The attributes of a module or a config that are such rates, as Llama's attention has one."""
+    rates = (n for n, value in getattr(holder, "__dict__", {}).items() if isinstance(value, float))
+    return [name for name in rates if re.search("dropout|pdrop|layerdrop|jitter", name)]
 
 
 _BREACHES: list[tuple[str, Any, str]] = [

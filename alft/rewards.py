@@ -12,8 +12,6 @@ from collections.abc import Callable, Iterator, Sequence
 from itertools import groupby
 from typing import Any
 
-import torch
-
 from alft import biases, plugins, spreading
 from alft.answers import AnswerReader, Trace
 from alft.errors import InputError, warn
@@ -21,7 +19,7 @@ from alft.estimators import get_estimator
 from alft.estimators.base import MAX_SAMPLES, HasTable
 from alft.referee.parts import Game
 from alft.referee.referee import Referee
-from alft.referee.rounds import Round
+from alft.referee.rounds import Round, digest
 from alft.rules import by_pairs
 
 __all__ = ["check_config", "game_reward"]
@@ -65,7 +63,7 @@ def game_reward(
 def check_config(config: Any) -> list[str]:
     """A sentence for each setting that would bias the gradient, so none if it is exact.
 
-    It takes a `GRPOConfig`, or a trainer, whose model is then checked for dropout too.
+    It takes a `GRPOConfig`, or a trainer, whose model is then checked too.
     """
     args = getattr(config, "args", config)
     found = list(biases.breaches(args))
@@ -73,10 +71,8 @@ def check_config(config: Any) -> list[str]:
         found.append(("beta", "adds TRL's per-token KL term, which is not the KL's gradient"))
     if (args.num_generations or 0) < 3:
         found.append(("num_generations", "is under the 3 that a game's reward needs"))
-    modules = config.model.modules() if config is not args else ()
-    if any(isinstance(module, torch.nn.Dropout) and module.p for module in modules):
-        found.append(biases.DROPOUT)
-    return [f"{name}={getattr(args, name)} {effect}." for name, effect in found]
+    faults = [f"{name}={getattr(args, name)} {effect}." for name, effect in found]
+    return faults + (list(biases.of_the_model(config)) if config is not args else [])
 
 
 class GameReward:
@@ -111,7 +107,7 @@ class GameReward:
 
         parts = spreading.from_every_process(list(zip(rows, traces, strict=True)))
         round = self._round([pair for part in parts for pair in part], trainer, training)
-        if round.size == 1:  # An evaluation of one sample has nothing to count.
+        if round.size < 3:  # An evaluation of so few samples has nothing to count.
             return [0.0] * len(rows)
         verdict = referee.judge(round)
         rewards = verdict.rewards
@@ -123,6 +119,8 @@ class GameReward:
         self.metrics = verdict.metrics
         for name, value in self.metrics.items() if "log_metric" in columns else ():
             columns["log_metric"](f"{self.__name__}/{name}", value)
+        if training and referee.steps == 1 and (fault := referee.game.poor_start(self.metrics)):
+            warn(f"{fault}. Check how answers are found, which extract_answer sets.")
         if verdict.collapse:
             warn(f"{verdict.collapse.partition('. ')[0]}.")
         start = sum(map(len, parts[: spreading.rank()]))
@@ -137,7 +135,7 @@ class GameReward:
 
     def _round(self, batch: list[tuple[Row, Trace]], trainer: Any, training: bool) -> Round:
         names = ("prompt", self.referee.label_column, *self.referee.columns)
-        runs = groupby(batch, lambda pair: repr([pair[0].get(name) for name in names]))
+        runs = groupby(batch, lambda pair: digest([pair[0].get(name) for name in names]))
         lengths = [len(list(run)) for _, run in runs]
         size = self.num_generations or math.gcd(*lengths)
         if trainer:
@@ -148,7 +146,7 @@ class GameReward:
                 f"Each prompt must come {size} times in a row, but the batch has runs of "
                 f"{lengths!s:.60} equal prompts."
             )
-        if training or size > 1:
+        if training or size > 2:
             self._prepare(size)
         rows, traces = zip(*batch, strict=True)
         if training:

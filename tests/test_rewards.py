@@ -119,9 +119,24 @@ def test_the_check_names_what_would_bias_the_gradient(tmp_path):
     assert named(**stock.UNBIASED, **others) == list(others)
 
 
+def test_the_check_of_a_trainer_looks_at_its_model(tmp_path):
+    network = tiny.family("qwen3_moe", attention_dropout=0.5)
+    network.generation_config.update(do_sample=True, suppress_tokens=[1], min_p=0.2, top_p=0.5)
+    faults = check_config(stock.trainer(tmp_path, game_reward(), network, "abc", "a"))
+    assert [fault.split()[2].rpartition(".")[2] for fault in faults] == [
+        *("attention_dropout", "min_p", "suppress_tokens", "router_aux_loss_coef")
+    ]
+
+
+def test_a_first_batch_with_no_answers_draws_a_warning_and_images_do_not_part_a_group():
+    prompts = [[{"role": "user", "content": [{"type": "image", "image": object()}]}] for _ in "abc"]
+    with pytest.warns(AlftWarning, match="100% of the first step's traces gave no answer"):
+        game_reward()(prompts=prompts, completions=["A dog.", "A cat.", "A dog."])
+
+
 def test_a_stock_trainer_gives_it_k_its_config_and_which_completions_were_cut_off(tmp_path):
     reward = game_reward("diversity", extract_answer=AnswerReader("exact", pattern="[abc]+"))
-    options = {"scale_rewards": "group", "num_generations_eval": 1, "max_steps": 1}
+    options = {"scale_rewards": "group", "num_generations_eval": 2, "max_steps": 1}
     trainer = stock.trainer(tmp_path, reward, tiny.model("gpt2"), "abc", "a", **options)
     with pytest.warns(AlftWarning) as warnings:
         trainer.train()

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 from alft.answers.groups import Group
+from alft.referee.rounds import plain
 from alft.referee.similarity import Similarity
 
 WINDOW = 64
@@ -44,7 +45,7 @@ class CollapseGuard:
     ) -> bool:
         """Take in a step's groups. True at the step when collapse is first seen."""
         for group in groups:
-            name = str(zlib.crc32(json.dumps(group.prompt).encode()))
+            name = str(zlib.crc32(json.dumps(group.prompt, default=plain).encode()))
             self.recent.pop(name, None)
             if tied := group.winners:
                 names = [tied[0].answer] if similarity else [trace.key for trace in tied]

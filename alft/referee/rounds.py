@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from hashlib import sha256
+from typing import Any
 
 import numpy as np
 import torch
@@ -91,6 +92,11 @@ class Round:
             raise InputError(f"{title} must give each trace a number: {error}.") from error
 
 
+def plain(value: Any) -> Any:
+    """For JSON. Of an object such as an image, the text would hold its address."""
+    return value.tolist() if hasattr(value, "tolist") else type(value).__name__
+
+
 def digest(value: object) -> str:
     """A short name for a prompt or an answer, by which saved state knows it."""
-    return sha256(json.dumps(value, sort_keys=True, default=str).encode()).hexdigest()[:16]
+    return sha256(json.dumps(value, sort_keys=True, default=plain).encode()).hexdigest()[:16]

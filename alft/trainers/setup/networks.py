@@ -1,7 +1,6 @@
 """Make the policy and its reference the models that the objective assumes."""
 
 import copy
-import re
 from contextlib import AbstractContextManager, nullcontext
 from functools import partial
 from typing import Any
@@ -12,6 +11,7 @@ from transformers.integrations import is_deepspeed_zero3_enabled
 from trl import GRPOTrainer
 from trl.trainer import grpo_trainer
 
+from alft.biases import dropout_rates
 from alft.errors import InputError, warn
 from alft.overriding import overridden
 
@@ -61,9 +61,8 @@ def remove_dropout(model: torch.nn.Module) -> None:
     """TRL stills only `nn.Dropout` layers. Llama's attention, for one, keeps a plain number."""
     for module in model.modules():
         for holder in (module, getattr(module, "config", module)):
-            for name, value in list(getattr(holder, "__dict__", {}).items()):
-                if isinstance(value, float) and re.search("dropout|pdrop|layerdrop|jitter", name):
-                    setattr(holder, name, 0.0)
+            for name in dropout_rates(holder):
+                setattr(holder, name, 0.0)
 
 
 def keep_small_updates(model: torch.nn.Module, is_quantised: bool) -> None:
