@@ -11,12 +11,9 @@ from pathlib import Path
 from typing import Any
 
 from alft.answers import Group, Trace
-from alft.commands.options import add_settings, read_samples, require_only_reading
-from alft.errors import InputError, notice
+from alft.commands.options import add_settings, read_samples
+from alft.errors import InputError
 from alft.reporting.rollouts import counted_with
-from alft.runs.config.compose import changed, compose
-from alft.runs.config.settings import Settings
-from alft.runs.records.folder import RunFolder
 from alft.terminal import harmless
 
 WIDTH = 80
@@ -34,8 +31,7 @@ def run(options: argparse.Namespace) -> None:
     if options.first is not None and options.first < 0:
         raise InputError(f"--first must be 0 or more; got {options.first}.")
     path = options.file / "samples.jsonl" if options.file.is_dir() else options.file
-    settings = _settings(RunFolder(path.parent), options.overrides, options.config_dir)
-    groups, *_ = read_samples(path, settings, options.overrides)
+    groups, *_ = read_samples(path, options.overrides, options.config_dir)
     for number, group in enumerate(groups[: options.first], 1):
         print(*_lines(number, group, None if options.whole else WIDTH), sep="\n", end="\n\n")
 
@@ -45,16 +41,6 @@ def run(options: argparse.Namespace) -> None:
     if any(trace.as_text is not None for trace in traces):
         totals["Compared as text"] = sum(bool(trace.as_text) for trace in traces)
     print(" ".join(f"{name}: {total}." for name, total in totals.items()))
-
-
-def _settings(folder: RunFolder, overrides: list[str], config_dir: Path | None) -> Settings:
-    """A run's samples are read as the run read them."""
-    require_only_reading(overrides)
-    if not folder.is_run:
-        return compose(overrides, config_dir)
-    notice(f"Reading with the settings of the run in {folder.path}.")
-    # The run's own encoding and columns are those of its data, and not of its samples.
-    return changed(folder.read_config()[0] | {"data": {"name": "file"}}, overrides, config_dir)
 
 
 def _lines(number: int, group: Group, width: int | None) -> Iterator[str]:

@@ -14,7 +14,7 @@ from typing import Any
 
 from alft import storage, terminal
 from alft.answers.groups import Group
-from alft.commands.options import add_settings, locate, read_samples, require_only_reading
+from alft.commands.options import add_settings, locate, read_samples
 from alft.data.formats.files import SUFFIXES, format_of
 from alft.errors import InputError
 from alft.reporting.rollouts import write_rollouts
@@ -88,8 +88,7 @@ def _print_metrics(groups: list[Group], metrics: dict[str, float]) -> None:
 def _score_file(
     target: str, overrides: list[str], config_dir: Path | None
 ) -> tuple[list[Group], dict[str, Any]]:
-    require_only_reading(overrides)
-    groups, columns, answers = read_samples(Path(target), compose(overrides, config_dir), overrides)
+    groups, columns, answers = read_samples(Path(target), overrides, config_dir)
     sizes = sorted({len(group.traces) for group in groups})
     return groups, {
         "samples_file": target,

@@ -4,11 +4,12 @@ import argparse
 from pathlib import Path
 
 from alft.answers import Group
-from alft.errors import InputError
+from alft.errors import InputError, notice
 from alft.reporting.rollouts import read_labelled, saved_settings
 from alft.runs.config.building import build_reader
+from alft.runs.config.compose import changed, compose
 from alft.runs.config.overrides import key_of
-from alft.runs.config.settings import AnswerSettings, Settings
+from alft.runs.config.settings import AnswerSettings
 from alft.runs.records.folder import RunFolder
 from alft.trainers.storing import checkpoints
 
@@ -30,17 +31,25 @@ def require_only_reading(overrides: list[str]) -> None:
 
 
 def read_samples(
-    path: Path, settings: Settings, overrides: list[str]
+    path: Path, overrides: list[str], config_dir: Path | None
 ) -> tuple[list[Group], list[str], AnswerSettings]:
     """The groups, their columns of labels, and how they were read.
 
     The answers that alft saved with its samples stand, unless a setting asks to read them again.
     """
+    require_only_reading(overrides)
+    if (folder := RunFolder(path.parent)).is_run:
+        notice(f"Reading with the settings of the run in {folder.path}.")
+        # The run's own encoding and columns are those of its data, and not of its samples.
+        stored = folder.read_config()[0] | {"data": {"name": "file"}}
+        settings = changed(stored, overrides, config_dir)
+    else:
+        settings = compose(overrides, config_dir)
     keys = {key for key in map(key_of, overrides) if key.startswith("answers.")}
     answers, as_saved = settings.answers, keys <= {"answers.similarity"}
     if as_saved:
         saved = saved_settings(path, settings.data.encoding)
-        answers = answers.model_copy(update=saved | {"function": None})
+        answers = answers.model_copy(update=saved)
     groups, columns = read_labelled(path, build_reader(answers), settings.data, as_saved)
     is_compared = bool(answers.similarity and keys)
     for group in groups if is_compared or "answers.similarity" in keys else ():

@@ -54,7 +54,7 @@ def read_labelled(
 def saved_settings(path: Path, encoding: str | None) -> dict[str, Any]:
     """How the answers in a file were compared, if alft wrote it and said so."""
     first = next(iter(read_rows(path, encoding=encoding)), None)
-    saved = first.fields.get("compared_by") if first and "format_version" in first.fields else None
+    saved = first.fields.get("compared_by") if first else None
     return (
         {name: saved[name] for name in _COMPARING if name in saved}
         if isinstance(saved, dict)

@@ -48,6 +48,17 @@ def test_alft_answers_shows_what_was_counted_together(alft):
     assert "    2  b\n         0.50 with a\n    1  a\n         0.33 with b\n    1  z\n" in printed
 
 
+def test_a_runs_own_samples_are_compared_as_it_compared_them(alft, train):
+    train("answers.kind=exact", "steps=1", "eval.prompts=0")
+    row = json.loads(Path("run/samples.jsonl").read_text()) | {"answers": ["1.0", "1", "01", "1"]}
+    Path("copy.jsonl").write_text(json.dumps(row))
+    del row["compared_by"]  # As older releases wrote it.
+    Path("run/samples.jsonl").write_text(json.dumps(row))
+    for file in ("copy.jsonl", "run/samples.jsonl"):
+        alft("eval", file, "--out", f"{file}.json")
+        assert json.loads(Path(f"{file}.json").read_text())["metrics"]["distinct_answers"] == 3
+
+
 def test_saved_answers_stand_unless_they_are_read_again(alft):
     row = {"completions": ["Oak, 1", "oak 2"], "answers": ["Oak", "oak"], "gold": "OAK"}
     row |= {"counts": [2, 2], "advantages": [0, 0], "compared_by": {"kind": "text"}}

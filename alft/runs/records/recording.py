@@ -28,7 +28,8 @@ class Recorder(TrainerCallback):
     def on_step_end(self, args: Any, state: Any, control: Any, **_: Any) -> None:
         if state.global_step == 1 or state.global_step % SAMPLE_EVERY == 0:
             group = {"step": state.global_step, **self.trainer.groups[0].as_row()}
-            self.folder.append("samples.jsonl", group)
+            compared = {n: getattr(self.trainer.reader, n) for n in ("kind", "parsed_only")}
+            self.folder.append("samples.jsonl", group | {"compared_by": compared})
             if self.logger:
                 self.logger.log_group(group)
 
