@@ -185,7 +185,9 @@ def model_and_adapter(
     base = models.base_of_adapter(name)
     if base is not None and weights is not None and not Path(base).is_dir():
         base = settings.name  # On the Hub, or in a folder that has moved.
-    changes = {"name": base or name, "lora": False}
+    changes: dict[str, Any] = {"name": base or name, "lora": False}
+    if weights is not None and base is None:  # Perhaps it was merged, from a run on 4-bit weights.
+        changes["load_in_4bit"] = False
     return settings.model_copy(update=changes), base and str(Path(name).expanduser())
 
 

@@ -16,6 +16,7 @@ from alft.runs.config.compose import validate
 from alft.runs.evaluation import model_and_adapter
 from alft.runs.records.folder import RunFolder
 from alft.trainers.setup.loading import load_model
+from alft.trainers.storing import checkpoints
 
 MOST_ERROR = 2e-3
 """In nats, at any token of the vocabulary. Rounding in float32 gives about a tenth of it."""
@@ -60,7 +61,7 @@ def merge(run: RunFolder, weights: Path, out: Path) -> tuple[float, float]:
                 f"The merged model's log-probabilities are up to {error:.2g} from the adapter's, "
                 f"so it was not written. Load {weights} with PEFT instead."
             )
-        draft.rename(out)
+        checkpoints.publish(draft, out)
     return error, effect
 
 

@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import Any
 
-from alft.data.columns.templates import names_in
+from alft.data.columns.templates import filled, names_in
 from alft.data.examples import Example
 from alft.data.prompting import Prompts, build_prompts
 from alft.data.settings import DataSettings
@@ -35,13 +35,12 @@ def asked_prompts(asked: Path | list[str], settings: Settings, tokenizer: Any) -
         own = {name: getattr(data, name) for name in _FOR_PROMPTS}
         examples = load_splits(DataSettings(name="file", path=str(asked), **own), training=False)
         held_out = examples.train + examples.held_out
-    elif needed := names_in(data.reply_start or ""):
-        raise InputError(
-            f"This run's prompts need a column {needed[0]!r}. Give them with --file, or set "
-            "data.reply_start to the text itself."
-        )
+    elif len(set(names_in(data.question or ""))) > 1 or names_in(data.reply_start or ""):
+        columns = sorted({*names_in(data.question or ""), *names_in(data.reply_start or "")})
+        raise InputError(f"This run's prompts are made of the columns {columns}. Use --file.")
     else:
-        held_out = [Example(text) for text in asked]
+        frame = data.question or "{question}"
+        held_out = [Example(filled(frame, lambda _, text=text: text)) for text in asked]  # type: ignore[misc]
     shots = load_splits(data).train if data.shots else []
     whole = data.model_copy(update={"max_prompts": 1, "max_prompt_tokens": None})
     return build_prompts(

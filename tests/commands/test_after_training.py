@@ -49,6 +49,8 @@ def test_sample_takes_a_file_and_settings(alft, finished):
     printed = alft("sample", finished, "--file", "mine.csv", "trainer.temperature=0").out
     assert printed.index("1+2+3=") < printed.index("4+4+4=")
     assert {n for counts in table(printed) for n in counts.values()} == {32}
+    assert "1+2+3=" in alft("sample", finished, "2+3", "data.question=1+{x}=", "-n", "2").out
+    assert "['x', 'y']" in alft("sample", finished, "2", "data.question={x}+{y}", code=2).err
     assert "Give a prompt" in alft("sample", finished, "seed=1", code=2).err
     assert "neither a run's folder" in alft("sample", "nowhere", "1+1=", code=2).err
 
@@ -65,6 +67,7 @@ def test_a_merged_model_is_the_adapted_one_and_loads_with_no_peft(alft, train, t
         assert (merged(tokens).logits - adapted(tokens).logits).abs().max() > 0.01
     assert merged.generation_config.temperature == 0.8
     assert "library_name: transformers" in Path("run/merged/README.md").read_text()
+    assert "Sampled accuracy" in alft("eval", "run/merged", "eval.prompts=2").out
     assert "exists already" in alft("merge", "run", code=2).err
 
 
