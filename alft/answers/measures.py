@@ -6,7 +6,10 @@ from collections.abc import Sequence
 from alft.answers.groups import Trace
 from alft.answers.maths import units
 
-_MARKUP = re.compile(r"\\(?:text[a-z]*|math[a-z]*|mbox|boxed)|\\[ ,;!()]|[{}~*]|\$(?!\d)")
+_UNSEEN = r"\\(?:[hv]space|[hv]?phantom|(?:text)?color)\*?\{[^{}]*\}"
+_MARKUP = re.compile(
+    _UNSEEN + r"|\\(?:text[a-z]*|math[a-z]*|mbox|boxed)|\\[ ,;!()]|[{}~*]|\$(?!\d)"
+)
 _UNIT = re.compile(r"\d +(?:(?:square|sq\.?|cubic) +)?(?!in \w)([^\W\d_]+)|\d([^\W\d_]{2,})")
 _WORD = re.compile(r"(?<![\\\w])\d+:\d\b|(?<![\\A-Za-z])[^\W\d_]+|[$€£¥%]")
 _SIGNS = {"$": "dollar", "€": "euro", "£": "pound", "¥": "yen", "%": "percent"}

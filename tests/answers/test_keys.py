@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from alft.answers import answer_key, group_answers
-from alft.answers.maths import keys
+from alft.answers.maths import keys, units
 
 # Each line is one answer in several spellings. No two lines are the same answer.
 ANSWERS = [
@@ -192,3 +192,8 @@ def test_keys_are_equal_exactly_when_values_are(a, b, first, second):
 @pytest.mark.parametrize("form", ["The answer is {}.", r"So $\boxed{{\text{{{}}}}}$."])
 def test_a_group_tells_one_number_in_different_units_apart(form, answers, ids):
     assert group_answers([form.format(answer) for answer in answers]) == ids
+
+
+def test_every_unit_has_a_size_or_none():
+    sizes = {name: units.size(name) for name in dir(units._registry()) if name.isalpha()}
+    assert sizes["liter"] == sizes["litre"] != sizes["gallon"] and sizes["radian"] is None

@@ -67,7 +67,7 @@ def test_listed_spellings_still_count_as_one_right_answer():
 def test_labels_reach_no_other_games_rewards():
     referee = Referee(reader=AnswerReader("text"), similarity=lambda answers: np.eye(len(answers)))
     texts = ["Paris", "paris", "Lyon", "lyon"]
-    assert not referee.judge([referee.group({"answer": ["Paris"]}, texts)]).advantages.any()
+    assert len(referee.rewards([referee.group({"answer": ["Paris"]}, texts)]).unique()) == 1
 
 
 def test_it_is_asked_once_for_a_batch_with_each_groups_row_and_different_answers():

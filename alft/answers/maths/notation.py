@@ -53,7 +53,7 @@ with_one_name_each = rewriter(
     (rf"° ?(?:{UPRIGHT}?[CF]\b)?", " "),
     # Greek letters that are units: 4 μm, 5 kΩ.
     (rf"\\mu ?{UPRIGHT}|(?<=\d )\\mu (?=[FCHmgs]$)", f" {UPRIGHT}μ"),
-    (rf"(?<=\d) ?(?:{UPRIGHT}([kMm]) ?)?\\(?:Omega|ohm)$", rf" {UPRIGHT}\1Ω"),
+    (rf"(?:(?<=\d)|(?<=\d\}})) ?(?:{UPRIGHT}([kMm]) ?)?\\(?:Omega|ohm)$", rf" {UPRIGHT}\1Ω"),
     (r"\\AA\b", f" {UPRIGHT}Å"),
     # p.m., B.C.E.
     (rf"{UPRIGHT}?\b([ABap])\. ?{UPRIGHT}?([CDm])\b\.?(E\b)?", r"\1\2\3"),

@@ -35,9 +35,11 @@ def size(word: str) -> str | None:
     if not (is_unit(word) and (name := _name(word))):
         return None
     with _lock:
-        unit = _registry().Unit(name.partition("_per_")[0])
-        factor, base = _registry().get_root_units(unit, check_nonmult=False)
-        return f"{float(factor):.9g} {base}" if unit.dimensionality else None
+        first = name.partition("_per_")[0]
+        unit = _registry().Unit(first if first in _registry() else name)
+        factor, _ = _registry().get_root_units(unit, check_nonmult=False)
+        powers = sorted((dimension, str(n)) for dimension, n in unit.dimensionality.items())
+        return f"{float(factor):.9g} {powers}" if powers else None
 
 
 def total(parts: Sequence[tuple[Fraction, str]]) -> str | None:
