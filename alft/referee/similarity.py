@@ -69,7 +69,7 @@ class Similarity:
             top = winners[self.compare([(winners, spaced[0].row)])[0].sum(axis=1).argmax()]
             found = self.compare([([top, *group.answers], group.row) for group in groups])
             for group, matrix in zip(groups, found, strict=True):
-                group.top_answer_share = matrix[0, 1:].sum() / len(group.traces)
+                group.top_answer_share = float(matrix[0, 1:].sum()) / len(group.traces)
 
     def compare(self, questions: Sequence[Question]) -> list[Array]:
         """A matrix for each list of answers. The function sees each answer of a list once."""
