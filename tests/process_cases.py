@@ -171,7 +171,8 @@ def plain_reward(folder):
 
 def refused_table(folder):
     try:
-        tiny.trainer(folder, parts={"estimator": get_estimator("quadratic")}, num_generations=2)
+        parts = {"estimator": get_estimator("quadratic")}
+        tiny.trainer(folder, parts=parts, num_generations=2, per_device_train_batch_size=2)
     except InputError as error:
         return str(error)
 
