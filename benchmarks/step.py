@@ -139,10 +139,11 @@ def measure(kind: str, shape: str, options: argparse.Namespace) -> dict[str, flo
         clock(trainer, "_generate", "sampling")
         clock(trainer, "_generate_and_score_completions", "before loss")
         if kind == "alft":
-            clock(trainer, "_read", "answers")
+            clock(trainer._replies, "traces", "answers")
             clock(trainer.referee, "group", "answers")
-            clock(Rules, "rewards", "advantages")
-            clock(Rules, "advantages", "advantages")
+            clock(Rules, "rewards_of", "advantages")
+            clock(Rules, "sibling_rewards", "advantages")
+            clock(Rules, "advantages_of", "advantages")
         with profiled(options.profile):
             trainer.train()
     rows = [row for row in trainer.state.log_history if "loss" in row]
