@@ -72,7 +72,8 @@ def of_the_model(trainer: Any) -> Iterator[str]:
         getattr(trainer, "generation_config", None),
     )
     for name, usual in _LEAKING.items() if asked else ():
-        if getattr(asked, name, None) is None and (getattr(own, name, 0) or usual) != usual:
+        default, value = getattr(type(asked)(), name, None), getattr(own, name, None)
+        if getattr(asked, name, None) == default != value and (value or usual) != usual:
             yield f"The model's generation_config.{name} changes what is sampled. Set it to None."
     if getattr(trainer, "aux_loss_enabled", False) and not trainer.args.router_aux_loss_coef:
         yield "The model's router_aux_loss_coef adds a term to the objective. Set it to 0."

@@ -1,5 +1,6 @@
 """The strict second device. It needs none of the engines, so any environment can run this file."""
 
+import re
 import sys
 
 from tests.engines.conftest import launch
@@ -9,4 +10,4 @@ from tests.launching import ROOT
 def test_runs_on_a_second_device(tmp_path):
     cases = ROOT / "tests/engines/device_cases.py"
     log = launch([sys.executable, "-m", "pytest", cases], tmp_path)
-    assert " passed" in log and "skipped" not in log
+    assert re.search(r"\d+ passed", log) and not re.search(r"\d+ skipped", log)
