@@ -40,6 +40,8 @@ class Outcome:
             source, output_loading_info=True, **options
         )
         assert not any(report.values())
+        for layer in model.modules():  # That kernel of bitsandbytes' has no backward pass.
+            layer.support_avx512bf16_for_cpu = False
         if is_adapter:
             return PeftModel.from_pretrained(model, self.folder / saved, is_trainable=True)
         return model

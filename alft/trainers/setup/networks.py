@@ -55,6 +55,11 @@ def settle_kernels(network: torch.nn.Module, is_asked: bool) -> None:
     model = next((part for part in network.modules() if isinstance(part, PreTrainedModel)), None)
     if model is not None:
         model.set_use_kernels(is_asked)
+    # On a CPU with AVX-512 BF16, sampling would repack 4-bit weights for good, for a kernel that
+    # rounds to 16 bits and has no backward pass.
+    for layer in network.modules():
+        if getattr(layer, "support_avx512bf16_for_cpu", False):
+            vars(layer)["support_avx512bf16_for_cpu"] = False
 
 
 def remove_dropout(model: torch.nn.Module) -> None:
