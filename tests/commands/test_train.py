@@ -39,15 +39,16 @@ def test_the_guard_stops_a_run_that_really_collapses_and_keeps_a_healthy_checkpo
     collapse = summary["collapse"]
     assert "Warning: Collapse at step" in result.err
     assert collapse["healthy_checkpoint"] < collapse["step"] == summary["steps"] < 80
-    assert summary["after"]["top_answer_share"] > 3 * summary["before"]["top_answer_share"]
+    assert summary["after"]["top_answer_share"] > summary["before"]["top_answer_share"]
     kept = [checkpoints.step_of(path) for path in checkpoints.in_order(RUN.path)]
     assert kept == [collapse["healthy_checkpoint"], collapse["step"]]
 
     again = [*setting.split(), *saving.split(), "eval.prompts=32", "output_dir=run", "resume=true"]
-    again.append(f"steps={collapse['step'] + 2}")
     assert "has collapsed" in alft("train", *again).err and RUN.summary() == summary
     alft("train", *again, "trainer.on_collapse=warn")
-    assert RUN.summary()["steps"] == collapse["step"] + 2
+    unguarded = RUN.summary()
+    assert unguarded["steps"] == 80
+    assert unguarded["after"]["top_answer_share"] > 3 * summary["before"]["top_answer_share"]
 
 
 def test_the_final_model_loads_with_plain_transformers(finished):
