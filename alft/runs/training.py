@@ -58,7 +58,8 @@ def _train(
     parts.args.eval_on_start = is_asked and checkpoint is None
     trainer = assembly.build_trainer(settings, parts)
     trainer.journal_folder = folder.path
-    checkpoint = checkpoint and trainer.find_checkpoint(checkpoint)
+    if checkpoint:  # Before the run's logs are rewound to it.
+        processes.on_main(lambda: trainer.require_same_template(checkpoint))
     record = processes.on_main(lambda: _prepare(folder, settings, record, trainer, checkpoint))
     with _recording(trainer, settings, folder, record["id"], is_new=checkpoint is None):
         trainer.train(checkpoint)

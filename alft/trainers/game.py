@@ -386,16 +386,16 @@ class GameGRPOTrainer(GRPOTrainer):
             notice(" ".join(filter(None, remarks)))
         checkpoint = None
         if resume_from_checkpoint:
-            checkpoint = str(self.find_checkpoint(resume_from_checkpoint))
+            checkpoint = str(self._writer.find(resume_from_checkpoint))
             self._writer.load_state(Path(checkpoint))
             for name in ("vllm_importance_sampling_mode", "vllm_importance_sampling_clip_max"):
                 setattr(self, name, getattr(self.args, name))  # The checkpoint may have its own.
         with self._signals.listening():
             return super().train(checkpoint, **options)
 
-    def find_checkpoint(self, asked: str | Path | bool) -> Path:
-        """The checkpoint that `train` would resume from, or why this trainer cannot."""
-        return self._writer.find(asked)
+    def require_same_template(self, checkpoint: Path) -> None:
+        """Refuse a checkpoint whose chats were rendered in another way, as `train` would."""
+        self._writer.require_same_template(checkpoint)
 
     def get_batch_samples(self, *arguments: Any, **options: Any) -> Any:
         if self.state.global_step >= self.state.max_steps:  # Resumed there, it would take one more.

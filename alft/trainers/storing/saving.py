@@ -71,6 +71,17 @@ class CheckpointWriter(TrainerCallback):
         if args.push_to_hub:
             self.hub.push_checkpoint(checkpoint)
 
+    def require_same_template(self, checkpoint: Path) -> None:
+        if not (path := checkpoint / TEMPLATE).exists():  # The first two releases did not write it.
+            return
+        saved = storage.read_json(path, FORMAT_VERSION)
+        if changed := [name for name, own in self._template().items() if saved[name] != own]:
+            raise InputError(
+                f"Cannot resume from {checkpoint}: the {changed[0]} has changed, so the model "
+                "would get other prompts. The checkpoint has the tokenizer that it was trained "
+                "with."
+            )
+
     def load_state(self, checkpoint: Path) -> None:
         """All of a checkpoint that is not Transformers' own."""
         for part in self.parts:
@@ -131,13 +142,7 @@ class CheckpointWriter(TrainerCallback):
             if fault := checkpoints.damage(found):
                 raise InputError(f"Cannot resume from {found}: {fault}.")
         checkpoints.require_resumable(found)
-        if (path := found / TEMPLATE).exists():  # The first two releases did not write it.
-            saved = storage.read_json(path, FORMAT_VERSION)
-            if changed := [name for name, own in self._template().items() if saved[name] != own]:
-                raise InputError(
-                    f"Cannot resume from {found}: the {changed[0]} has changed, so the model would "
-                    "get other prompts. The checkpoint has the tokenizer that it was trained with."
-                )
+        self.require_same_template(found)
         return found
 
     def _template(self) -> dict[str, str]:
