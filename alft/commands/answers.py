@@ -11,7 +11,8 @@ from pathlib import Path
 from typing import Any
 
 from alft.answers import Group, Trace
-from alft.commands.options import add_settings, read_samples
+from alft.commands.inputs import read_samples
+from alft.commands.options import add_settings
 from alft.errors import InputError
 from alft.reporting.rollouts import counted_with
 from alft.terminal import harmless

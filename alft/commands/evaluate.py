@@ -14,7 +14,8 @@ from typing import Any
 
 from alft import storage, terminal
 from alft.answers.groups import Group
-from alft.commands.options import add_settings, locate, read_samples
+from alft.commands.inputs import locate, read_samples
+from alft.commands.options import add_settings
 from alft.data.formats.files import SUFFIXES, format_of
 from alft.errors import InputError
 from alft.reporting.rollouts import write_rollouts

@@ -7,7 +7,7 @@ alft merge runs/my-run/checkpoint-40 --out my-model
 import argparse
 from pathlib import Path
 
-from alft.commands.options import require_run
+from alft.commands.inputs import require_run
 from alft.errors import InputError
 
 

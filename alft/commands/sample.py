@@ -13,7 +13,8 @@ from pathlib import Path
 
 from alft import terminal
 from alft.answers import Group
-from alft.commands.options import add_settings, require_run
+from alft.commands.inputs import require_run
+from alft.commands.options import add_settings
 from alft.data.chats import last_question
 from alft.errors import InputError
 from alft.runs.config.compose import changed
