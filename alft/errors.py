@@ -2,7 +2,8 @@
 
 import logging
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from difflib import get_close_matches
 
 
@@ -33,6 +34,15 @@ def warn(message: str) -> None:
 def notice(message: str) -> None:
     """Tell the user something that they should know, though nothing is wrong."""
     logging.getLogger("alft").warning(message)
+
+
+@contextmanager
+def faults_in(place: object) -> Iterator[None]:
+    """Begin the message of any `InputError` in this block with where its fault lies."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{place}: {error}") from error
 
 
 def reason(error: Exception) -> str:

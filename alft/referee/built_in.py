@@ -7,7 +7,7 @@ from typing import Any
 from alft.answers import AnswerReader, Group
 from alft.answers.targets import described, read_target
 from alft.data.columns.targets import COLUMN, TargetColumn
-from alft.errors import InputError, warn
+from alft.errors import faults_in, warn
 from alft.estimators import LogLink
 from alft.estimators.curves import is_increasing
 from alft.referee.parts import Game
@@ -51,10 +51,8 @@ class TargetGame(Game):
 
     def __init__(self, rules: Rules, reader: AnswerReader, distribution: Any = None) -> None:
         super().__init__(rules, reader)
-        try:
+        with faults_in("game.distribution"):
             self.common = None if distribution is None else read_target(distribution, reader)
-        except InputError as error:
-            raise InputError(f"game.distribution: {error}") from error
         self._as_text = TargetColumn(reader, self.common)
         self._from_text = lru_cache(1 << 12)(lambda text: read_target(text, reader))
 

@@ -14,7 +14,7 @@ from alft.calls import KeptRow
 from alft.compat import arguments, game_state
 from alft.data.paraphrases import COLUMN as PARAPHRASES
 from alft.data.paraphrases import read_paraphrases, wordings
-from alft.errors import InputError, warn
+from alft.errors import InputError, faults_in, warn
 from alft.estimators import get_estimator
 from alft.estimators.base import MAX_SAMPLES, HasTable, as_estimator
 from alft.estimators.group_tables import RecordedTables, prepare_tables, warn_if_too_noisy
@@ -183,14 +183,12 @@ class Referee:
         """Refuse the first row that the game cannot be played on."""
         needs_label = name == "training" and self.rules.among != "all" and not self.checker
         for number, row in enumerate(rows if self.columns or needs_label else (), 1):
-            try:
+            with faults_in(f"Row {number} of the {name} data"):
                 self.wordings(row)
                 for column, read in self.game.columns.items():
                     read(row.get(column))
                 if needs_label and row.get(self.label_column) in (None, "", []):
                     raise InputError(f"It has no label, which among={self.rules.among} needs.")
-            except InputError as error:
-                raise InputError(f"Row {number} of the {name} data: {error}") from error
 
     def check(self, traces: Sequence[Trace], rows: Sequence[Mapping[str, Any]]) -> None:
         """Run any checker on many traces at once. `group` runs it on those that it has not seen."""

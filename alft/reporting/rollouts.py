@@ -16,7 +16,7 @@ from alft.answers.targets import read_target
 from alft.data.columns.samples import sample_labels
 from alft.data.formats.files import Row, plain_name, read_rows
 from alft.data.settings import Source
-from alft.errors import InputError, warn
+from alft.errors import InputError, faults_in, warn
 
 FORMAT_VERSION = 1
 LEAST_SHOWN = 0.1
@@ -156,10 +156,8 @@ def _take_verdicts(row: Row, traces: list[Trace]) -> None:
 
 def _target(row: Row, reader: AnswerReader) -> Target:
     cells = (value for name, value in row.fields.items() if plain_name(name) == "distribution")
-    try:
+    with faults_in(row.place):
         return read_target(next(cells, None), reader)
-    except InputError as error:
-        raise InputError(f"{row.place}: {error}") from error
 
 
 def _is_value(value: Any) -> bool:

@@ -12,7 +12,7 @@ from peft import LoraConfig
 from transformers import AutoConfig, AutoTokenizer, BitsAndBytesConfig
 from transformers.utils.hub import cached_file, extract_commit_hash
 
-from alft.errors import InputError
+from alft.errors import InputError, reason
 from alft.runs import demo_model
 from alft.runs.config.settings import ModelSettings
 
@@ -110,8 +110,7 @@ def loading(settings: ModelSettings) -> Iterator[None]:
                 f"{settings.name} needs to run code of its own. If you have read and trust that "
                 "code, set model.trust_remote_code=true."
             ) from error
-        reason = " ".join(str(error).split())
-        raise InputError(f"Cannot load model.name={settings.name}: {reason}") from error
+        raise InputError(f"Cannot load model.name={settings.name}: {reason(error)}") from error
 
 
 def _hub_options(settings: ModelSettings) -> dict[str, Any]:

@@ -1,8 +1,7 @@
 """`game.distribution` may name a file. A run stores its content, so it needs the file no more."""
 
 from collections import Counter
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -11,7 +10,7 @@ import yaml
 from alft.answers import weights
 from alft.data.formats.decoding import read_text
 from alft.data.formats.files import Row, read_rows
-from alft.errors import InputError
+from alft.errors import InputError, faults_in, reason
 
 
 class _Loader(yaml.BaseLoader):
@@ -53,7 +52,7 @@ def _read(path: Path, data: dict[str, Any]) -> Any:
     except OSError as error:
         raise InputError(f"Cannot read game.distribution={path}: {error.strerror}.") from error
     except yaml.YAMLError as error:
-        raise InputError(f"{path} is not YAML: {' '.join(str(error).split())}.") from error
+        raise InputError(f"{path} is not YAML: {reason(error)}.") from error
     except RecursionError as error:
         raise InputError(f"{path} is nested too deeply to be a target.") from error
     if isinstance(target, list) and all(isinstance(item, dict) for item in target):
@@ -61,7 +60,7 @@ def _read(path: Path, data: dict[str, Any]) -> Any:
         return _from_rows(path, rows, decimal)
     if not (isinstance(_flat(path, target), dict) and target):
         return target
-    with _in(path):
+    with faults_in(path):
         return _settled(list(target.items()), decimal)
 
 
@@ -71,14 +70,14 @@ def _from_rows(path: Path, rows: list[Row], decimal: str | None) -> Any:
     is_observed = all(len(record) == 1 for record in records)
     seen: set[str] = set()
     for row, record in zip(rows, records, strict=True):
-        with _in(row.place):
+        with faults_in(row.place):
             answer, has_weight = weights.answer_and_weights(record)
             if has_weight and seen and weights.is_total(answer, surely=True):
                 raise InputError(f"{answer!r} looks like the sum of the rows above. Remove it.")
             if has_weight and answer in seen:
                 raise InputError(f"the answer {answer!r} has a weight already.")
         seen.add(answer)
-    with _in(path):
+    with faults_in(path):
         pairs = weights.from_records(records, decimal)
         return [str(answer) for answer, _ in pairs] if is_observed else _settled(pairs, decimal)
 
@@ -107,11 +106,3 @@ def _flat(path: Path, value: Any) -> Any:
     if not all(isinstance(item, str) for item in items):
         raise InputError(f"{path}: a target's answers and weights must each be one value.")
     return value
-
-
-@contextmanager
-def _in(place: object) -> Iterator[None]:
-    try:
-        yield
-    except InputError as error:
-        raise InputError(f"{place}: {error}") from error

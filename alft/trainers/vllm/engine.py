@@ -8,7 +8,7 @@ from typing import Any
 from trl.generation.vllm_generation import VLLMGeneration
 from trl.trainer import grpo_trainer
 
-from alft.errors import InputError
+from alft.errors import InputError, reason
 from alft.overriding import overridden
 from alft.trainers.broadcasting import shared_outcome
 from alft.trainers.config import GameGRPOConfig
@@ -38,7 +38,7 @@ class Engine(VLLMGeneration):
         try:
             super().__init__(**options | {"max_num_seqs": traces * args.vllm_tensor_parallel_size})
         except (OSError, ValueError) as error:
-            raise InputError(f"vLLM cannot start: {' '.join(str(error).split())}") from error
+            raise InputError(f"vLLM cannot start: {reason(error)}") from error
         self.context = context or self.llm.llm_engine.model_config.max_model_len
         self.lease = None
         if stops := list(args.stop_strings or []):
