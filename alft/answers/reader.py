@@ -17,6 +17,8 @@ from alft.errors import InputError, require_choice
 
 NO_ANSWER = -1
 KINDS = tuple(kinds.KINDS)
+COMPARED_BY = ("kind", "parsed_only")
+"""The settings that make a key of an answer. Saved samples record them."""
 
 
 class _Default(str):

@@ -12,6 +12,7 @@ import numpy as np
 from alft import storage
 from alft.answers import AnswerReader
 from alft.answers.groups import Group, Target, Trace
+from alft.answers.reader import COMPARED_BY
 from alft.answers.targets import read_target
 from alft.data.columns.samples import sample_labels
 from alft.data.formats.files import Row, plain_name, read_rows
@@ -20,7 +21,6 @@ from alft.errors import InputError, faults_in, warn
 
 FORMAT_VERSION = 1
 LEAST_SHOWN = 0.1
-_COMPARING = ("kind", "parsed_only")
 
 
 def read_rollouts(
@@ -56,7 +56,7 @@ def saved_settings(path: Path, encoding: str | None) -> dict[str, Any]:
     first = next(iter(read_rows(path, encoding=encoding)), None)
     saved = first.fields.get("compared_by") if first else None
     return (
-        {name: saved[name] for name in _COMPARING if name in saved}
+        {name: saved[name] for name in COMPARED_BY if name in saved}
         if isinstance(saved, dict)
         else {}
     )
@@ -75,7 +75,7 @@ def write_rollouts(
 ) -> None:
     """`answers` are the settings that the groups were read with."""
     head: dict[str, Any] = {"format_version": FORMAT_VERSION}
-    head |= {"compared_by": {name: answers[name] for name in _COMPARING}} if answers else {}
+    head |= {"compared_by": {name: answers[name] for name in COMPARED_BY}} if answers else {}
     rows = (head | group.as_row() for group in groups)
     storage.write_text(path, "".join(json.dumps(row) + "\n" for row in rows))
 

@@ -6,6 +6,7 @@ from typing import Any
 from transformers import TrainerCallback
 
 from alft.answers.groups import Group, Target
+from alft.answers.reader import COMPARED_BY
 from alft.data.chats import last_question
 from alft.runs.records.folder import EVAL_PROMPTS, EVAL_SAMPLES, FORMAT_VERSION, TARGETS, RunFolder
 from alft.runs.records.held_out import by_name, held_out_metrics, metrics_by_prompt
@@ -28,7 +29,7 @@ class Recorder(TrainerCallback):
     def on_step_end(self, args: Any, state: Any, control: Any, **_: Any) -> None:
         if state.global_step == 1 or state.global_step % SAMPLE_EVERY == 0:
             group = {"step": state.global_step, **self.trainer.groups[0].as_row()}
-            compared = {n: getattr(self.trainer.reader, n) for n in ("kind", "parsed_only")}
+            compared = {n: getattr(self.trainer.reader, n) for n in COMPARED_BY}
             self.folder.append("samples.jsonl", group | {"compared_by": compared})
             if self.logger:
                 self.logger.log_group(group)
