@@ -43,7 +43,8 @@ def merge(run: RunFolder, weights: Path, out: Path) -> tuple[float, float]:
         model = load_model(models.source(base), adapter, **options).eval()
         tokenizer = AutoTokenizer.from_pretrained(weights, trust_remote_code=base.trust_remote_code)
     texts = (f"{row['prompt']}{row['completions'][0]}" for row in run.rows("samples.jsonl"))
-    probe = torch.tensor([tokenizer("".join(texts) or "0")["input_ids"][-_room(model) :]])
+    room = min(PROBE_TOKENS, models.context_length(base) or PROBE_TOKENS)
+    probe = torch.tensor([tokenizer("".join(texts) or "0")["input_ids"][-room:]])
     adapted = _log_probs(model, probe)
     with model.disable_adapter():
         effect = float((adapted - _log_probs(model, probe)).abs().max())
@@ -82,11 +83,6 @@ def _copy_papers(weights: Path, draft: Path) -> None:
         card = ModelCard.load(weights / "README.md")
         card.data.library_name = "transformers"
         card.save(draft / "README.md")
-
-
-def _room(model: Any) -> int:
-    context = getattr(model.config.get_text_config(), "max_position_embeddings", PROBE_TOKENS)
-    return int(min(PROBE_TOKENS, context))
 
 
 @torch.no_grad()
