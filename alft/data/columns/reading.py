@@ -187,7 +187,7 @@ class SheetReader:
         for name in self.source.keep_columns:
             for example, cell in zip(examples, table[layout.others[name]], strict=True):
                 example.others[name] = float(cell) if isinstance(cell, Written) else cell
-        parts = self._template_parts(table, layout, choices)
+        parts = self._template_parts(table, layout, choices) if PARAPHRASES in self.readers else []
         for name, reader in self.readers.items():
             column = layout.others.get(name)
             rows = zip(table.rows, examples, table[column], strict=True)
