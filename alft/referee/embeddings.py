@@ -47,7 +47,8 @@ class Embeddings:
     def cosines(self, groups: list[list[str]]) -> list[Array]:
         wanted = dict.fromkeys(answer for answers in groups for answer in answers)
         if new := [answer for answer in wanted if answer not in self._known]:
-            self._model = self._model or self.to(None)._model
+            if self._model is None:
+                self.load()
             # An embedding's last digits depend on its batch, and so on what was known already.
             # Computing in 64 bits and keeping 16 removes that, so a resumed run is exact.
             vectors = self._model.encode(new, normalize_embeddings=True, convert_to_tensor=True)
@@ -60,7 +61,7 @@ class Embeddings:
         units = (stack / np.linalg.norm(stack, axis=1, keepdims=True) for stack in stacks)
         return [unit @ unit.T for unit in units]
 
-    def to(self, device: Any) -> "Embeddings":
+    def load(self, device: Any = None) -> None:
         """Load the model, onto this device."""
         from sentence_transformers import SentenceTransformer
 
@@ -72,4 +73,3 @@ class Embeddings:
         except OSError as error:
             raise InputError(f"The embedding model {self.name} did not load: {error}") from error
         self._model = model if model.device.type == "mps" else model.double()
-        return self

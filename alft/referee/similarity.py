@@ -45,7 +45,7 @@ class Similarity:
         """
         self.share_out = spreading.shared_out
         if isinstance(self.function, Embeddings):
-            self.function.to(device)
+            self.function.load(device)
 
     def mark(self, groups: Sequence[Group]) -> None:
         """Give each group its `agreement`, unless it has one."""
