@@ -25,7 +25,7 @@ game:
   kl_weight: {coherence: 0.0, diversity: 1.0, target: 0.0}
 K: 16
 prompts_per_step: 4
-micro_batch: 64
+micro_batch: 32
 steps: 50
 eval: {prompts: 500, samples: 8, every: null}
 trainer:
