@@ -14,7 +14,7 @@ from filelock import FileLock, Timeout
 
 from alft import storage
 from alft.compat import runs as compat
-from alft.errors import InputError, TrainingFailed, reason, warn
+from alft.errors import InputError, TrainingFailed, faults_in, reason, warn
 from alft.runs.config.compose import validate
 from alft.runs.config.settings import Settings, defining
 
@@ -156,12 +156,9 @@ class RunFolder:
         storage.require_version(path, content, FORMAT_VERSION)
         del content["format_version"]
         record = content.pop("record", {})
-        try:
-            return (settings := validate(content).model_dump()), compat.todays_record(
-                record, settings
-            )
-        except InputError as error:
-            raise InputError(f"{path} is damaged: {error}") from error
+        with faults_in(f"{path} is damaged"):
+            settings = validate(content).model_dump()
+            return settings, compat.todays_record(record, settings)
 
     def summary(self) -> Row | None:
         path = self.path / "summary.json"
