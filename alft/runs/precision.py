@@ -1,4 +1,4 @@
-"""Compute in bfloat16 on a CPU that has it in hardware, unless the user has chosen otherwise."""
+"""Compute in bfloat16 on a CPU where that is faster, unless the user has chosen otherwise."""
 
 import os
 
@@ -15,8 +15,10 @@ NARROWEST = 512
 
 
 def cpu_has_bf16() -> bool:
-    capabilities = torch.cpu.get_capabilities()
-    return any(capabilities.get(name) for name in ("avx512_bf16", "amx_bf16"))
+    """Whether bfloat16 beats float32. Intel's AVX-512 BF16 does not, so Intel's CPUs need AMX."""
+    has = torch.cpu.get_capabilities().get
+    is_amd = has("sse4a")  # No other maker's CPUs have this extension.
+    return bool(has("amx_bf16") or (has("avx512_bf16") and is_amd))
 
 
 def for_the_cpu(settings: Settings, run: RunFolder | None = None) -> Settings:

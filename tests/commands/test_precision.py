@@ -1,4 +1,4 @@
-"""A CPU that has bfloat16 uses it, and a run keeps the precision that it began with."""
+"""A CPU uses bfloat16 where it is faster, and a run keeps the precision that it began with."""
 
 import json
 from pathlib import Path
@@ -35,6 +35,22 @@ def train(on_cpu, has_bf16, steps, *more):
     model = ["model=pretrained", "model.name=wide", "data=prompt", *SMALL, *sizes, *more]
     on_cpu(has_bf16, "train", *model, f"steps={steps}", "output_dir=run", "resume=true")
     return torch.load("run/final/training_args.bin", weights_only=False).bf16
+
+
+@pytest.mark.parametrize(
+    ("extensions", "is_faster"),
+    [
+        pytest.param("avx512_bf16 amx_bf16", True, id="Intel with AMX"),
+        pytest.param("avx512_bf16", False, id="Intel with no AMX"),
+        pytest.param("avx512_bf16 sse4a", True, id="AMD Zen 4"),
+        pytest.param("avx2 sse4a", False, id="AMD Zen 3"),
+    ],
+)
+def test_bfloat16_is_the_default_only_where_it_is_faster(monkeypatch, extensions, is_faster):
+    monkeypatch.setattr(
+        torch.cpu, "get_capabilities", lambda: dict.fromkeys(extensions.split(), True)
+    )
+    assert precision.cpu_has_bf16() == is_faster
 
 
 @pytest.mark.parametrize("began", [True, False])
