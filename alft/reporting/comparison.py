@@ -146,6 +146,9 @@ def read_runs(root: Path) -> tuple[list[Run], list[str]]:
         if first is not run:
             faults.append(f"{name} is a copy of {first.name}.")
     named = {key for run in runs.values() for key in run.settings}
+    for key in ("trainer.bf16", "trainer.fp16"):  # The machine or a launch file may choose these.
+        if len({own[key] for own in defaults.values() if key in own}) > 1:
+            named.add(key)
     for run in runs.values():  # One run may spell out what is another's default.
         run.settings |= {
             k: v for k, v in defaults[run.name].items() if k in named - {*run.settings}

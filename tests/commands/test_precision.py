@@ -7,6 +7,8 @@ import pytest
 import torch
 from accelerate.state import AcceleratorState
 
+from alft.reporting.comparison import read_runs
+from alft.reporting.differences import variants
 from alft.runs import precision
 from alft.trainers.setup import loading
 from tests import tiny
@@ -58,6 +60,14 @@ def test_a_run_keeps_its_precision_on_another_cpu(on_cpu, began):
     assert train(on_cpu, began, 1) == train(on_cpu, not began, 2) == began
     on_cpu(not began, "eval", "run", "--out", "out.json")
     assert json.loads(Path("out.json").read_text())["protocol"]["bf16"] == began
+
+
+def test_runs_in_two_precisions_are_not_averaged_as_seeds(on_cpu):
+    for seed, has_bf16 in enumerate((True, False)):
+        train(on_cpu, has_bf16, 1, f"seed={seed}")
+        Path("run").rename(f"seed-{seed}")
+    names = [variant.name for variant in variants(read_runs(Path())[0])]
+    assert names == ["trainer.bf16=True", "trainer.bf16=False"]
 
 
 @pytest.mark.parametrize("setting", ["trainer.bf16=false", "model.name=narrow"])
