@@ -21,6 +21,7 @@ COLOURS = (
     "#AA4499",
     "#777777",
 )
+_LEGEND_INCHES = 0.5
 
 
 def colour(number: int) -> str:
@@ -35,7 +36,9 @@ def literal(text: str) -> str:
 def panels(
     rows: int, columns: int, size: tuple[float, float] = (4.8, 3.5), **options: Any
 ) -> tuple[Figure, Any]:
-    figure = Figure(figsize=(size[0] * columns, size[1] * rows + 0.5), layout="constrained")
+    figure = Figure(
+        figsize=(size[0] * columns, size[1] * rows + _LEGEND_INCHES), layout="constrained"
+    )
     grid = figure.subplots(rows, columns, squeeze=False, **options)
     for axes in grid.flat:
         axes.spines[["top", "right"]].set_visible(False)
@@ -44,14 +47,23 @@ def panels(
 
 
 def shared_legend(figure: Figure, columns: int = 6) -> None:
+    """One legend under all panels, in as many of `columns` as fit. The figure grows to hold it."""
     entries: dict[str, Any] = {}
     for axes in figure.axes:
         handles, labels = axes.get_legend_handles_labels()
         entries.update(zip(labels, handles, strict=True))
-    if entries:
-        figure.legend(
-            entries.values(), entries, loc="outside lower center", ncols=columns, frameon=False
+    if not entries:
+        return
+    width, height = figure.get_size_inches()
+    for count in range(columns, 0, -1):
+        legend = figure.legend(
+            entries.values(), entries, loc="outside lower center", ncols=count, frameon=False
         )
+        across, down = legend.get_window_extent().size / figure.dpi
+        if across <= width or count == 1:
+            break
+        legend.remove()
+    figure.set_size_inches(max(width, across), height + max(0, down - _LEGEND_INCHES))
 
 
 def require_picture_path(path: Path) -> None:
