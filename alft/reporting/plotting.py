@@ -59,7 +59,8 @@ def shared_legend(figure: Figure, columns: int = 6) -> None:
         legend = figure.legend(
             entries.values(), entries, loc="outside lower center", ncols=count, frameon=False
         )
-        across, down = legend.get_window_extent().size / figure.dpi
+        box = legend.get_window_extent()
+        across, down = box.width / figure.dpi, box.height / figure.dpi
         if across <= width or count == 1:
             break
         legend.remove()
