@@ -17,7 +17,16 @@ from typing import Any
 
 from alft import terminal
 from alft.reporting import plotting
-from benchmarks.harness import SEEDS, TUNING_SEED, Result, imitate, run_all, spread, trainer_for
+from benchmarks.harness import (
+    SEEDS,
+    TUNING_SEED,
+    Result,
+    imitate,
+    run_all,
+    spread,
+    train_fully,
+    trainer_for,
+)
 
 RESULTS = Path(__file__).parent / "results" / "categories"
 _PUBLISHED = "game.among=all mode=paper game.name=examples.published_rewards."
@@ -49,7 +58,7 @@ def measure(folder: Path, split: str, method: str, size: int, value: float, seed
         if method == "supervised":
             imitate(trainer, '{}"', lambda group: {texts[0]: 1 for texts in group.accepted})
         elif method != "untrained":
-            trainer.train()
+            train_fully(trainer)
         groups = trainer.sample_held_out()
     metrics = summarise(groups)
     answers = {

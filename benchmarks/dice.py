@@ -12,7 +12,16 @@ import numpy as np
 
 from alft import terminal
 from alft.reporting import plotting
-from benchmarks.harness import SEEDS, TUNING_SEED, Result, imitate, run_all, spread, trainer_for
+from benchmarks.harness import (
+    SEEDS,
+    TUNING_SEED,
+    Result,
+    imitate,
+    run_all,
+    spread,
+    train_fully,
+    trainer_for,
+)
 
 SUMS = range(2, 13)
 TARGET = np.array([6 - abs(total - 7) for total in SUMS]) / 36
@@ -52,7 +61,7 @@ def measure(method: str, size: int, rate: float, seed: int) -> Result:
             return [every[keys == str(total)].sum() for total in SUMS]
 
         before = chances()
-        imitate(trainer, " {}") if method == "supervised" else trainer.train()
+        imitate(trainer, " {}") if method == "supervised" else train_fully(trainer)
         return {"before": before, "after": chances()}
 
 

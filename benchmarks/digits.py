@@ -16,6 +16,7 @@ from transformers import PrinterCallback, set_seed
 from alft import GameGRPOConfig, GameGRPOTrainer, terminal
 from alft.answers import AnswerReader
 from alft.games import Game, total_variation
+from benchmarks.harness import train_fully
 
 PROMPT = "Pick a random digit from 0 to 9.\nAnn picked 1\nBob picked 1\nEve picked"
 ANSWERS = [*"0123456789", "other"]
@@ -59,7 +60,7 @@ def main() -> None:
         )
         trainer.remove_callback(PrinterCallback)
         before = answer_distribution(trainer)
-        trainer.train()
+        train_fully(trainer)
         after = answer_distribution(trainer)
     optimum = Game(before, game="diversity").equilibrium()
     terminal.print_table(

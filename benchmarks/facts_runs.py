@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from benchmarks.harness import Result, trainer_for
+from benchmarks.harness import Result, train_fully, trainer_for
 
 CURVE_FACTS, CURVE_STEPS = 60, 20
 """During a run, only the first so many facts are marked, every so many steps."""
@@ -52,7 +52,7 @@ def train(settings: Sequence[str], draw_curve: bool) -> Result:
                     curve[step] = marks(greedy(CURVE_FACTS), facts[:CURVE_FACTS])
 
         trainer.add_callback(Watch())
-        trainer.train()
+        train_fully(trainer)
         answers = greedy(len(facts))
     last = marks(answers, facts)
     curve[trainer.state.global_step] = last[:CURVE_FACTS]

@@ -9,6 +9,7 @@ from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ProcessPoolExecutor
 from contextlib import contextmanager
+from functools import partial
 from multiprocessing import get_context
 from pathlib import Path
 from statistics import mean, stdev
@@ -33,9 +34,8 @@ def run_all(
     os.environ["OMP_NUM_THREADS"] = "1"
     workers = int(os.getenv("BENCHMARK_JOBS", 0)) or None
     with ProcessPoolExecutor(workers, get_context("spawn"), terminal.set_up) as pool:
-        waiting = [(job, path) for job, path in paths.items() if not path.exists()]
-        for future in [pool.submit(_keep, measure, *pair) for pair in waiting]:
-            future.result()
+        waiting = {job: path for job, path in paths.items() if not path.exists()}
+        list(pool.map(partial(_keep, measure), waiting, waiting.values()))
     return {job: json.loads(path.read_bytes()) for job, path in paths.items()}
 
 
@@ -59,6 +59,13 @@ def trainer_for(*overrides: str, config_dir: Path | None = None) -> Iterator[Any
         settings = compose([*quiet, *overrides, f"output_dir={folder}"], config_dir)
         settings = precision.for_the_cpu(settings)
         yield assembly.build_trainer(settings, Preflight(1).check(settings))
+
+
+def train_fully(trainer: Any) -> None:
+    """`trainer.train()` also returns after a signal, and such a run must not give a result."""
+    trainer.train()
+    if getattr(trainer, "stop_signal", 0):
+        raise SystemExit(f"Stopped at step {trainer.state.global_step}. This run gives no result.")
 
 
 def imitate(

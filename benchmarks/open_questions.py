@@ -21,7 +21,7 @@ import numpy as np
 from scipy.special import entr
 
 from alft import terminal
-from benchmarks.harness import SEEDS, Result, run_all, spread, trainer_for
+from benchmarks.harness import SEEDS, Result, run_all, spread, train_fully, trainer_for
 
 HERE = Path(__file__).parent
 JUDGE = "sentence-transformers/all-mpnet-base-v2"
@@ -68,7 +68,7 @@ def timed_training(trainer: Any) -> float:
     if trainer.referee.similarity:
         trainer.referee.similarity.share_out = clocked
     start = time.perf_counter()
-    trainer.train()
+    train_fully(trainer)
     return sum(seconds) / (time.perf_counter() - start)
 
 

@@ -18,7 +18,7 @@ from multiprocessing import get_context
 from typing import Any
 
 from alft import terminal
-from benchmarks.harness import profiled
+from benchmarks.harness import profiled, train_fully
 
 SHAPES = {"few_shot": {"shots": 4, "new_tokens": 64}, "zero_shot": {"shots": 0, "new_tokens": 256}}
 K = 16
@@ -145,7 +145,7 @@ def measure(kind: str, shape: str, options: argparse.Namespace) -> dict[str, flo
             clock(Rules, "sibling_rewards", "advantages")
             clock(Rules, "advantages_of", "advantages")
         with profiled(options.profile):
-            trainer.train()
+            train_fully(trainer)
     rows = [row for row in trainer.state.log_history if "loss" in row]
     generated = sum(row["completions/mean_length"] for row in rows) / len(rows)
     return {part: total / len(rows) for part, total in seconds.items()} | {

@@ -9,7 +9,7 @@ from statistics import mean
 
 from alft import terminal
 from alft.referee.metrics import summarise
-from benchmarks.harness import SEEDS, Result, run_all, spread
+from benchmarks.harness import SEEDS, Result, run_all, spread, train_fully
 
 METHODS = ("untrained", "aqp", "plug-in")
 COLUMNS = ("target_distance", "target_distance_floor", "off_target_rate", "kl")
@@ -26,7 +26,7 @@ def measure(method: str, seed: int) -> Result:
     trainer = subjects.build(seed=seed, disable_tqdm=True, **rival)
     trainer.remove_callback(PrinterCallback)
     if method != "untrained":
-        trainer.train()
+        train_fully(trainer)
     (group,) = trainer.sample_held_out()
     tokenizer, texts = trainer.processing_class, [trace.text for trace in group.traces]
     start, log_probs = len(tokenizer(subjects.PROMPT)["input_ids"]), []

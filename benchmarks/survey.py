@@ -16,7 +16,7 @@ from pathlib import Path
 
 from alft import terminal
 from alft.referee.metrics import summarise
-from benchmarks.harness import SEEDS, Result, imitate, run_all, spread, trainer_for
+from benchmarks.harness import SEEDS, Result, imitate, run_all, spread, train_fully, trainer_for
 
 QUESTIONS = 8
 CONFIGS = Path(__file__).with_name("configs")
@@ -42,7 +42,7 @@ def measure(path: Path, method: str, rate: float, seed: int) -> Result:
             if method == "supervised":
                 imitate(trainer, '{}".')
             elif method != "untrained":
-                trainer.train()
+                train_fully(trainer)
             trainer.eval_dataset = type(trainer.eval_dataset).from_list(
                 [row | {"distribution": json.dumps(row["distribution"])} for row in rows]
             )

@@ -11,6 +11,7 @@ import tempfile
 
 from alft import terminal
 from alft.sharing.families import ATTENTION_ONLY, HYBRIDS
+from benchmarks.harness import train_fully
 from tests import tiny
 
 
@@ -35,7 +36,7 @@ def tokens(name: str, shared: bool, letters: str, prompt: int, new: int, size: i
                 lambda _, ids, __: seen.append(ids[0].numel())
             )
         trainer.eos_token_ids = trainer.generation_config.eos_token_id = [-1]  # None ends early.
-        trainer.train()
+        train_fully(trainer)
     return sum(seen)
 
 
