@@ -3,9 +3,9 @@
     python -m benchmarks.step MODEL GSM8K_FOLDER few_shot zero_shot dice
     python -m benchmarks.step MODEL GSM8K_FOLDER few_shot --only alft --profile
 
-Both get the same model, prompts, batch, LoRA, float32 and KL weight. Samples differ, so the number
-of generated tokens is printed too. "thinned" is alft with the gradient from K/4 traces. The dice
-are `experiment=dice`, with its own model, at K=64; there alft is also timed at K=16 and 256.
+Both get the same model, prompts, batch, LoRA, precision and KL weight. Samples differ, so the
+number of generated tokens is printed too. "thinned" is alft with the gradient from K/4 traces. The
+dice are `experiment=dice`, with its own model, at K=64; there alft is also timed at K=16 and 256.
 """
 
 import argparse
@@ -90,7 +90,7 @@ def build(kind: str, shape: str, options: argparse.Namespace, folder: str) -> An
         "beta": 0.1,
         "loss_type": "dr_grpo",
         "use_cpu": True,
-        "bf16": False,
+        "bf16": options.bf16,
         "activation_checkpointing": False,
         "model_init_kwargs": {"dtype": "float32"},
         "shuffle_dataset": False,
@@ -164,6 +164,7 @@ def main() -> None:
     parser.add_argument("--steps", type=int, default=1)
     parser.add_argument("--micro-batch", type=int, default=4, choices=(1, 2, 4, 8, 16))
     parser.add_argument("--only", choices=("alft", "stock", "thinned"))
+    parser.add_argument("--bf16", action="store_true", help="mixed precision, on GSM8K")
     parser.add_argument("--profile", action="store_true")
     options = parser.parse_args()
     for shape in options.shapes:
