@@ -15,6 +15,7 @@ from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from importlib.util import find_spec
 from multiprocessing import get_context
+from multiprocessing.util import Finalize
 from typing import Any
 
 from alft import terminal
@@ -64,6 +65,8 @@ def by_vllm(options: argparse.Namespace, tokenizer: Any) -> Engine:
     from vllm import LLM, SamplingParams
 
     engine = LLM(options.model, dtype="float32", max_model_len=1024, enforce_eager=options.eager)
+    # A pool's process waits for its children when it ends, and runs no `atexit` to stop them.
+    Finalize(None, engine.llm_engine.engine_core.shutdown, exitpriority=0)
 
     def lengths(prompts: Tokens) -> list[int]:
         asked = [{"prompt_token_ids": prompt} for prompt in prompts]
