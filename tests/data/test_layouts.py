@@ -316,6 +316,23 @@ def test_several_labels_are_one_answer_or_alternatives_as_the_user_says():
     ]
 
 
+@pytest.mark.parametrize("cell", ["[dog, cat]", "[“dog”, “cat”]", '["dog", "cat"', '[["a"], "b"'])
+def test_a_list_of_right_answers_that_cannot_be_read_is_not_taken_for_one_answer(cell):
+    with pytest.raises(InputError, match=r"line 1.*cannot be read as a list"):
+        labels(cell, label_list="any")
+
+
+@pytest.mark.parametrize("cell", ["[0, 1)", r"[\pi, 4]", "dog; cat"])
+def test_one_right_answer_may_stand_beside_lists(cell):
+    assert labels(cell, ["a", "b"], label_list="any")[0] == ((cell,),)
+
+
+@pytest.mark.parametrize("cell", ["dog; cat", "dog|cat", "dog, cat", "dog\ncat"])
+def test_right_answers_that_are_joined_in_one_text_get_a_warning(cell):
+    with pytest.warns(AlftWarning, match=r"line 2: .* is read as one answer"):
+        labels("rat", cell, label_list="any")
+
+
 def test_a_last_turn_is_what_the_user_says():
     chat = [user("Q"), assistant("Well")]
     assert read({"messages": chat}, last_turn="reply") == [(chat[:1], "Well")]

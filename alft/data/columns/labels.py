@@ -11,6 +11,8 @@ from alft.data.examples import Label
 from alft.errors import InputError, notice
 
 _LIST_OF_TEXTS = re.compile(r"""\s*\[\s*(["'{]|\]\s*$)""")
+# Not an interval such as [0, 1) or [\pi, 4].
+_MEANT_AS_LIST = re.compile(r"""\s*\[(\s*["'“‘\[]|[^\\]*\]\s*$)""")
 # In JSON or Python, a single backslash before "frac", "boxed" or "times" is a control character.
 _LOST_BACKSLASH = re.compile(r"[\b\f][a-z]|\t(?:imes|ext|frac|heta)")
 _NUMBER = r"[-+−]?[$€£]? ?(?:{})\s?[%€$£]?"
@@ -60,6 +62,11 @@ def read_accepted(cell: Any) -> list[list[str]]:
     """For data.label_list=any: the spellings of each right answer."""
     if isinstance(cell, str) and cell.lstrip().startswith("["):
         cell = unpacked(cell)
+    if isinstance(cell, str) and _MEANT_AS_LIST.match(cell):
+        raise InputError(
+            f'{cell!r:.60} cannot be read as a list. Write it as ["one", "another"], with each '
+            "answer in straight quotes."
+        )
     answers = (_spellings(item) for item in (cell if isinstance(cell, list) else [cell]))
     return [spellings for spellings in answers if spellings]
 
