@@ -9,6 +9,7 @@ benchmarks/results/categories, and a second start goes on from them.
 
 import argparse
 from collections import Counter
+from collections.abc import Iterable
 from functools import partial
 from itertools import product
 from pathlib import Path
@@ -39,6 +40,7 @@ METHODS = {
     "supervised": "",
 }
 RATES = (2e-4, 5e-4, 1.25e-3)
+BEYOND = {RATES[0]: 8e-5, RATES[-1]: 3e-3}
 TEMPERATURES = (0.5, 0.7, 0.85, 1.0)
 SAMPLES_A_STEP = 64
 SHOWN = ("accuracy", "distinct_right_answers", "distinct_answers", "no_answer_rate")
@@ -71,12 +73,22 @@ def measure(folder: Path, split: str, method: str, size: int, value: float, seed
 
 
 def tuned(folder: Path, methods: list[str]) -> dict[str, float]:
-    """Each method's rate with the most different right answers."""
-    jobs = [("tune", name, 16, rate, TUNING_SEED) for name, rate in product(methods, RATES)]
-    found = run_all(partial(measure, folder), jobs, RESULTS)
-    show({job[1:4]: [result] for job, result in found.items()})
-    best = sorted(found, key=lambda job: found[job]["distinct_right_answers"])
-    return {job[1]: job[3] for job in best}
+    """Each method's rate with the most different right answers. One more rate is tried beyond a
+    best one that is at an end of the grid.
+    """
+
+    def tried(cells: Iterable[tuple[str, float]]) -> dict[tuple[Any, ...], Result]:
+        jobs = [("tune", name, 16, rate, TUNING_SEED) for name, rate in cells]
+        return run_all(partial(measure, folder), jobs, RESULTS)
+
+    def best(found: dict[tuple[Any, ...], Result]) -> dict[str, float]:
+        ranked = sorted(found, key=lambda job: found[job]["distinct_right_answers"])
+        return {job[1]: job[3] for job in ranked}
+
+    found = tried(product(methods, RATES))
+    found |= tried((name, BEYOND[rate]) for name, rate in best(found).items() if rate in BEYOND)
+    show({job[1:4]: [found[job]] for job in sorted(found)})
+    return best(found)
 
 
 def show(rows: dict[Any, list[Result]]) -> None:
