@@ -150,7 +150,9 @@ class Referee:
         """The objective, in a sentence."""
         rules, name = self.rules, plugins.name_of(self.objective.game)
         parts = [f"the {name} game" + f" among {rules.among} answers" * (rules.among != "all")]
-        if self.game.counting:
+        if self.game.counting and rules.estimator.needs_labels:
+            parts = [f"{rules.estimator.name}, from the labels alone, in {rules.mode} mode"]
+        elif self.game.counting:
             voters = " of reference voters" * rules.voted
             parts[0] += f", by {rules.estimator.name}{voters} in {rules.mode} mode"
         if self.similarity:

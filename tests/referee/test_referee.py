@@ -29,6 +29,14 @@ def test_it_needs_no_library_of_models():
     subprocess.run([sys.executable, "-c", code], check=True)
 
 
+@pytest.mark.parametrize("game", ["coherence", "diversity"])
+def test_a_reward_from_labels_is_not_described_as_a_game(game):
+    assert Referee(game=game, estimator=get_estimator("gold"), kl_weight=0).describe() == (
+        "The reward is gold, from the labels alone, in unbiased mode, with weight 1. "
+        "There is no KL term."
+    )
+
+
 def test_terms_own_rewards_and_the_kl_all_reach_the_advantages():
     referee = Referee(game="diversity", kl_weight=0.5, terms={"gold": 3})
     group = referee.group({"prompt": "p", "answer": 2}, ["#### 1", "#### 1.0", "#### 2", "no"])
