@@ -41,7 +41,7 @@ METHODS = {
 }
 RATES = (2e-4, 5e-4, 1.25e-3)
 BEYOND = {RATES[0]: 8e-5, RATES[-1]: 3e-3}
-TEMPERATURES = (0.5, 0.7, 0.85, 1.0)
+TEMPERATURES = (0.1, 0.3, 0.5, 0.7, 0.85, 1.0)
 SAMPLES_A_STEP = 64
 SHOWN = ("accuracy", "distinct_right_answers", "distinct_answers", "no_answer_rate")
 
