@@ -8,11 +8,12 @@ from alft.answers.reader import answer_in_label
 from alft.data.chats import read_message
 from alft.data.columns.table import is_empty, unpacked
 from alft.data.examples import Label
-from alft.errors import InputError, notice
+from alft.errors import InputError, notice, warn
 
 _LIST_OF_TEXTS = re.compile(r"""\s*\[\s*(["'{]|\]\s*$)""")
 # Not an interval such as [0, 1) or [\pi, 4].
 _MEANT_AS_LIST = re.compile(r"""\s*\[(\s*["'“‘\[]|[^\\]*\]\s*$)""")
+_JOINED = re.compile(r"[;|\n]|,\D")
 # In JSON or Python, a single backslash before "frac", "boxed" or "times" is a control character.
 _LOST_BACKSLASH = re.compile(r"[\b\f][a-z]|\t(?:imes|ext|frac|heta)")
 _NUMBER = r"[-+−]?[$€£]? ?(?:{})\s?[%€$£]?"
@@ -69,6 +70,19 @@ def read_accepted(cell: Any) -> list[list[str]]:
         )
     answers = (_spellings(item) for item in (cell if isinstance(cell, list) else [cell]))
     return [spellings for spellings in answers if spellings]
+
+
+def warn_of_joined_answers(lists: Sequence[list[list[str]]], places: Sequence[str]) -> None:
+    """In a column with no list at all, a label such as "dog; cat" was probably meant as one."""
+    if any(sum(map(len, answers)) > 1 for answers in lists):
+        return
+    for answers, place in zip(lists, places, strict=True):
+        if answers and _JOINED.search(label := answers[0][0]):
+            warn(
+                f"{place}: {label!r:.60} is read as one answer, and no cell holds a list. For "
+                'data.label_list=any, write several as ["one", "another"].'
+            )
+            return
 
 
 def with_aliases(label: Label, cell: Any) -> Label:

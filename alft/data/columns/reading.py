@@ -17,6 +17,7 @@ from alft.data.columns.labels import (
     read_accepted,
     read_label,
     texts_in,
+    warn_of_joined_answers,
     with_aliases,
     with_decimal_points,
 )
@@ -133,13 +134,8 @@ class SheetReader:
             read = partial(read_label, several=self.source.label_list)
             return self._tidied(each(table, columns, read, cells), places, choices)
         lists = each(table, columns, read_accepted, cells)
+        warn_of_joined_answers(lists, places)
         flat = [(n, text) for n, own in enumerate(lists) for answer in own for text in answer]
-        joined = [(n, text) for n, text in flat if re.search(r"[;|\n]|,\D", text)]
-        if joined and all(sum(map(len, own)) < 2 for own in lists):
-            warn(
-                f"{places[joined[0][0]]}: {joined[0][1]!r:.60} is read as one answer, and no cell "
-                'holds a list. For data.label_list=any, write several as ["one", "another"].'
-            )
         rows = [n for n, _ in flat]
         parts = [text for _, text in flat], [places[n] for n in rows], [choices[n] for n in rows]
         tidy = iter(self._tidied(*parts))  # type: ignore[arg-type]
