@@ -39,6 +39,12 @@ METHODS = {
     "DARLING": f"{_PUBLISHED}DARLING trainer.scale_rewards=none",
     "supervised": "",
 }
+_SHOTS = {"snake": "cobra", "cheese": "cheddar", "boat": "canoe", "emotion": "anger"}
+_WORKED = ",".join(
+    f"{{question:'Name one kind of {kind}.',solution:'One kind of {kind} is \"{member}\".'}}"
+    for kind, member in _SHOTS.items()
+)
+UNTRAINED = {"untrained": [], "few-shot": [f"data.worked_examples=[{_WORKED}]"]}
 RATES = (2e-4, 5e-4, 1.25e-3)
 BEYOND = {RATES[0]: 8e-5, RATES[-1]: 3e-3}
 TEMPERATURES = (0.1, 0.3, 0.5, 0.7, 0.85, 1.0)
@@ -47,19 +53,21 @@ SHOWN = ("accuracy", "distinct_right_answers", "distinct_answers", "no_answer_ra
 
 
 def measure(folder: Path, split: str, method: str, size: int, value: float, seed: int) -> Result:
-    """`value` is a learning rate, or for the untrained model a temperature."""
+    """`value` is a learning rate, or for an untrained model a temperature."""
     from alft.referee.metrics import summarise
 
     data = [f"data.path={folder}"]
     if split == "tune":
         data = [f"data.path={folder / 'train.jsonl'}", "data.held_out_fraction=0.25"]
-    knob = "temperature" if method == "untrained" else "learning_rate"
     sizes = [f"K={size}", f"prompts_per_step={SAMPLES_A_STEP // size}", f"seed={seed}"]
-    own = [f"trainer.{knob}={value}", *METHODS.get(method, "").split()]
+    if method in UNTRAINED:
+        own = [f"trainer.temperature={value}", *UNTRAINED[method]]
+    else:
+        own = [f"trainer.learning_rate={value}", *METHODS[method].split()]
     with trainer_for("experiment=categories", *data, *sizes, *own) as trainer:
         if method == "supervised":
             imitate(trainer, '{}"', lambda group: {texts[0]: 1 for texts in group.accepted})
-        elif method != "untrained":
+        elif method in METHODS:
             train_fully(trainer)
         groups = trainer.sample_held_out()
     metrics = summarise(groups)
@@ -104,11 +112,13 @@ def show(rows: dict[Any, list[Result]]) -> None:
 def draw(rows: dict[Any, list[Result]], path: Path) -> None:
     figure, (panels,) = plotting.panels(1, 2, (4.2, 3.4), sharex=True, sharey=True)
 
-    def means(name: str) -> list[float]:
-        return [mean(r[name] for r in runs) for row, runs in rows.items() if row[0] == "untrained"]
+    def means(method: str, name: str) -> list[float]:
+        return [mean(r[name] for r in runs) for row, runs in rows.items() if row[0] == method]
 
     for size, axes in zip((4, 16), panels, strict=True):
-        axes.plot(means(SHOWN[1]), means(SHOWN[0]), "k+-", lw=1, label="untrained, by temperature")
+        for method, line in zip(UNTRAINED, ("k+-", "k+:"), strict=True):
+            x, y = (means(method, name) for name in (SHOWN[1], SHOWN[0]))
+            axes.plot(x, y, line, lw=1, label=f"{method}, by temperature")
         for (method, own_size, _), runs in rows.items():
             if method in METHODS and (own_size == size or method == "supervised"):
                 x, y = ([run[name] for run in runs] for name in (SHOWN[1], SHOWN[0]))
@@ -130,7 +140,7 @@ def main() -> None:
     options = parser.parse_args()
     rates = tuned(options.folder, options.only)
     if options.task == "test":
-        cells = [("untrained", 16, temperature) for temperature in TEMPERATURES]
+        cells = list(product(UNTRAINED, [16], TEMPERATURES))
         cells += [
             (m, k, rates[m]) for k in (16, 4) for m in options.only if k == 16 or m != "supervised"
         ]
