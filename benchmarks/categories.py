@@ -39,15 +39,16 @@ METHODS = {
     "DARLING": f"{_PUBLISHED}DARLING trainer.scale_rewards=none",
     "supervised": "",
 }
-_SHOTS = {"snake": "cobra", "cheese": "cheddar", "boat": "canoe", "emotion": "anger"}
-_WORKED = ",".join(
-    f"{{question:'Name one kind of {kind}.',solution:'One kind of {kind} is \"{member}\".'}}"
-    for kind, member in _SHOTS.items()
-)
-UNTRAINED = {"untrained": [], "few-shot": [f"data.worked_examples=[{_WORKED}]"]}
+_QUOTED = [
+    "data.worked_examples=[]",
+    "data.reply_start='One kind of {category} is \"'",
+    'answers.pattern=\'"([^"]+)"\'',
+    "trainer.stop_strings=['\"']",
+]
+UNTRAINED = {"untrained": [], "poor prompt": _QUOTED}
 RATES = (2e-4, 5e-4, 1.25e-3)
 BEYOND = {RATES[0]: 8e-5, RATES[-1]: 3e-3}
-TEMPERATURES = (0.1, 0.3, 0.5, 0.7, 0.85, 1.0)
+TEMPERATURES = (0.3, 0.5, 0.7, 0.85, 1.0, 1.15)
 SAMPLES_A_STEP = 64
 SHOWN = ("accuracy", "distinct_right_answers", "distinct_answers", "no_answer_rate")
 
@@ -66,7 +67,7 @@ def measure(folder: Path, split: str, method: str, size: int, value: float, seed
         own = [f"trainer.learning_rate={value}", *METHODS[method].split()]
     with trainer_for("experiment=categories", *data, *sizes, *own) as trainer:
         if method == "supervised":
-            imitate(trainer, '{}"', lambda group: {texts[0]: 1 for texts in group.accepted})
+            imitate(trainer, " {}.", lambda group: {texts[0]: 1 for texts in group.accepted})
         elif method in METHODS:
             train_fully(trainer)
         groups = trainer.sample_held_out()

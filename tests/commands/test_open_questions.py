@@ -57,5 +57,5 @@ def test_the_categories_are_asked_with_a_started_reply(alft):
     asked = ["experiment=categories", "model.name=demo", "data.path=.", "data.chat=false"]
     alft("data", *asked, "--out", "rows.out")
     first = json.loads(Path("rows.out").read_text().splitlines()[0])
-    assert first["prompt"] == 'Name one. One kind of rope is "'
+    assert first["prompt"].endswith("is anger.\n\nName one. One kind of rope is")
     assert first["answer"] == ["a", "b", "c"] and first["spellings"] == [["a", "b"], ["c"]]

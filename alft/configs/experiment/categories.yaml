@@ -13,16 +13,21 @@ model:
 data:
   label_list: any
   keep_columns: [category]
-  reply_start: One kind of {category} is "
-answers: {kind: text, pattern: '"([^"]+)"'}
+  reply_start: One kind of {category} is
+  worked_examples:
+    - {question: Name one kind of snake., solution: One kind of snake is cobra.}
+    - {question: Name one kind of cheese., solution: One kind of cheese is cheddar.}
+    - {question: Name one kind of boat., solution: One kind of boat is canoe.}
+    - {question: Name one kind of emotion., solution: One kind of emotion is anger.}
+answers: {kind: text, pattern: " is ([^.,]+)[.,]"}
 game: {among: right, kl_weight: 0.0}
 K: 16
 prompts_per_step: 4
 micro_batch: 64
-steps: 120
+steps: 60
 eval: {prompts: null, samples: 32, every: null}
 trainer:
   learning_rate: 5.0e-4
   lr_scheduler_type: linear
   max_completion_length: 8
-  stop_strings: ['"']
+  stop_strings: [".", ","]
