@@ -10,9 +10,10 @@ from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ProcessPoolExecutor
 from contextlib import contextmanager
 from functools import partial
-from multiprocessing import get_context
+from multiprocessing import get_context, parent_process
 from pathlib import Path
 from statistics import mean, stdev
+from threading import Thread
 from typing import Any
 
 from alft import storage, terminal
@@ -33,10 +34,22 @@ def run_all(
     paths = {job: folder / f"{'_'.join(map(str, job)).replace(' ', '-')}.json" for job in jobs}
     os.environ["OMP_NUM_THREADS"] = "1"
     workers = int(os.getenv("BENCHMARK_JOBS", 0)) or None
-    with ProcessPoolExecutor(workers, get_context("spawn"), terminal.set_up) as pool:
+    with ProcessPoolExecutor(workers, get_context("spawn"), _start_worker) as pool:
         waiting = {job: path for job, path in paths.items() if not path.exists()}
         list(pool.map(partial(_keep, measure), waiting, waiting.values()))
     return {job: json.loads(path.read_bytes()) for job, path in paths.items()}
+
+
+def _start_worker() -> None:
+    """A worker would otherwise outlive a benchmark that is killed, and go on writing results."""
+
+    def end_with_the_parent() -> None:
+        if parent := parent_process():
+            parent.join()
+            os._exit(1)
+
+    terminal.set_up()
+    Thread(target=end_with_the_parent, daemon=True).start()
 
 
 def _keep(measure: Callable[..., Result], job: tuple[Any, ...], path: Path) -> None:
