@@ -57,5 +57,11 @@ def test_the_categories_are_asked_with_a_started_reply(alft):
     asked = ["experiment=categories", "model.name=demo", "data.path=.", "data.chat=false"]
     alft("data", *asked, "--out", "rows.out")
     first = json.loads(Path("rows.out").read_text().splitlines()[0])
-    assert first["prompt"].endswith("is anger.\n\nName one. One kind of rope is")
+    assert first["prompt"] == (
+        "Name one kind of snake. One kind of snake is cobra.\n\n"
+        "Name one kind of cheese. One kind of cheese is cheddar.\n\n"
+        "Name one kind of boat. One kind of boat is canoe.\n\n"
+        "Name one kind of emotion. One kind of emotion is anger.\n\n"
+        "Name one. One kind of rope is"
+    )
     assert first["answer"] == ["a", "b", "c"] and first["spellings"] == [["a", "b"], ["c"]]
