@@ -6,9 +6,9 @@ python -m benchmarks.answers ROLLOUTS.jsonl
 import json
 import sys
 import time
-from concurrent.futures import ProcessPoolExecutor
-from multiprocessing import get_context
 from pathlib import Path
+
+from benchmarks.harness import process_pool
 
 
 def with_alft(groups: list[list[str]]) -> float:
@@ -38,7 +38,7 @@ if __name__ == "__main__":
     groups = [json.loads(row)["completions"] for row in rows]
     seconds = []
     for method in (with_alft, with_math_verify):
-        with ProcessPoolExecutor(1, get_context("spawn")) as process:
+        with process_pool(1) as process:
             seconds.append(process.submit(method, groups).result())
     print(f"{sum(map(len, groups))} completions")
     print(

@@ -34,21 +34,25 @@ def run_all(
     paths = {job: folder / f"{'_'.join(map(str, job)).replace(' ', '-')}.json" for job in jobs}
     os.environ["OMP_NUM_THREADS"] = "1"
     workers = int(os.getenv("BENCHMARK_JOBS", 0)) or None
-    with ProcessPoolExecutor(workers, get_context("spawn"), _start_worker) as pool:
+    with process_pool(workers, terminal.set_up) as pool:
         waiting = {job: path for job, path in paths.items() if not path.exists()}
         list(pool.map(partial(_keep, measure), waiting, waiting.values()))
     return {job: json.loads(path.read_bytes()) for job, path in paths.items()}
 
 
-def _start_worker() -> None:
-    """A worker would otherwise outlive a benchmark that is killed, and go on writing results."""
+def process_pool(size: int | None, set_up: Callable[[], None] | None = None) -> ProcessPoolExecutor:
+    """Fresh processes that end with this one. A plain pool's outlive a benchmark that is killed."""
+    return ProcessPoolExecutor(size, get_context("spawn"), _start_worker, (set_up,))
 
+
+def _start_worker(set_up: Callable[[], None] | None) -> None:
     def end_with_the_parent() -> None:
         if parent := parent_process():
             parent.join()
             os._exit(1)
 
-    terminal.set_up()
+    if set_up:
+        set_up()
     Thread(target=end_with_the_parent, daemon=True).start()
 
 

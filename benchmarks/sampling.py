@@ -12,14 +12,12 @@ import argparse
 import os
 import time
 from collections.abc import Callable
-from concurrent.futures import ProcessPoolExecutor
 from importlib.util import find_spec
-from multiprocessing import get_context
 from multiprocessing.util import Finalize
 from typing import Any
 
 from alft import terminal
-from benchmarks.harness import profiled
+from benchmarks.harness import process_pool, profiled
 
 Tokens = list[list[int]]
 Engine = Callable[[Tokens], list[int]]
@@ -115,7 +113,7 @@ def main() -> None:
     options = parser.parse_args()
     rows, first = [], None
     for name in options.only or [name for name in ENGINES if name != "vllm" or find_spec(name)]:
-        with ProcessPoolExecutor(1, get_context("spawn")) as pool:
+        with process_pool(1) as pool:
             seconds, lengths = pool.submit(measure, name, options).result()
         speed = sum(lengths) / seconds
         first = first or speed

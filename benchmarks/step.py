@@ -13,12 +13,10 @@ import resource
 import tempfile
 import time
 from collections import Counter
-from concurrent.futures import ProcessPoolExecutor
-from multiprocessing import get_context
 from typing import Any
 
 from alft import terminal
-from benchmarks.harness import profiled, train_fully
+from benchmarks.harness import process_pool, profiled, train_fully
 
 SHAPES = {"few_shot": {"shots": 4, "new_tokens": 64}, "zero_shot": {"shots": 0, "new_tokens": 256}}
 K = 16
@@ -171,7 +169,7 @@ def main() -> None:
         found = {}
         others = ["alft, K=16", "alft, K=256"] if shape == "dice" else ["thinned"]
         for kind in [options.only] if options.only else ["stock", "alft", *others]:
-            with ProcessPoolExecutor(1, get_context("spawn")) as pool:
+            with process_pool(1) as pool:
                 found[kind] = pool.submit(measure, kind, shape, options).result()
         terminal.print_table(
             [
