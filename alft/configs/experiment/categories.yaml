@@ -27,7 +27,7 @@ micro_batch: 64
 steps: 60
 eval: {prompts: null, samples: 32, every: null}
 trainer:
-  learning_rate: 5.0e-4
+  learning_rate: 1.25e-3
   lr_scheduler_type: linear
   max_completion_length: 8
   stop_strings: [".", ","]
