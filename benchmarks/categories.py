@@ -16,6 +16,8 @@ from pathlib import Path
 from statistics import mean
 from typing import Any
 
+import yaml
+
 from alft import terminal
 from alft.reporting import plotting
 from benchmarks.harness import (
@@ -50,6 +52,9 @@ RATES = (2e-4, 5e-4, 1.25e-3)
 BEYOND = {RATES[0]: 8e-5, RATES[-1]: 3e-3}
 TEMPERATURES = (0.3, 0.5, 0.7, 0.85, 1.0, 1.15)
 SAMPLES_A_STEP = 64
+UNLISTED = RESULTS.with_name("categories_unlisted.yaml")
+LABELLED = (("untrained", 16, 0.7), ("aqp", 16, 1.25e-3))
+"""The rows whose answers were read for that file. It would be unfair to any other row."""
 SHOWN = ("accuracy", "distinct_right_answers", "distinct_answers", "no_answer_rate")
 
 
@@ -110,6 +115,37 @@ def show(rows: dict[Any, list[Result]]) -> None:
     )
 
 
+def rescored(result: Result, unlisted: dict[str, list[list[str]]]) -> dict[str, float]:
+    """A run's figures if the valid answers that the lists lack count as right too."""
+    totals: Counter[str] = Counter()
+    for category, counts in result["answers"].items():
+        valid = {f"-{text}": texts[0] for texts in unlisted.get(category, []) for text in texts}
+        found = valid.keys() & counts.keys()
+        totals.update(
+            samples=sum(counts.values()),
+            valid=sum(counts[answer] for answer in found),
+            new=len({f"+{valid[answer]}" for answer in found} - counts.keys()),
+            echoes=counts.get(f"-{category}", 0),
+        )
+    gain, new = totals["valid"] / totals["samples"], totals["new"] / len(result["answers"])
+    return {
+        "Wrong answers that are valid": gain / (1 - result["accuracy"]),
+        "Share valid": result["accuracy"] + gain,
+        "Different valid": result["distinct_right_answers"] + new,
+        "Repeats the category": totals["echoes"] / totals["samples"],
+    }
+
+
+def show_rescored(rows: dict[Any, list[Result]]) -> None:
+    unlisted = yaml.safe_load(UNLISTED.read_bytes())
+    scores = {row: [rescored(r, unlisted) for r in rows[row]] for row in LABELLED if row in rows}
+    names = list(scores[LABELLED[0]][0])
+    terminal.print_table(
+        ["Method", *names],
+        ([row[0], *(spread([r[n] for r in runs]) for n in names)] for row, runs in scores.items()),
+    )
+
+
 def draw(rows: dict[Any, list[Result]], path: Path) -> None:
     figure, (panels,) = plotting.panels(1, 2, (4.2, 3.4), sharex=True, sharey=True)
 
@@ -148,6 +184,7 @@ def main() -> None:
         jobs = [("test", *cell, seed) for cell in cells for seed in SEEDS]
         found = run_all(partial(measure, options.folder), jobs, RESULTS)
         show(rows := {cell: [found["test", *cell, seed] for seed in SEEDS] for cell in cells})
+        show_rescored(rows)
         if options.plot:
             draw(rows, options.plot)
 

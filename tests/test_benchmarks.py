@@ -3,6 +3,7 @@ import signal
 import pytest
 from transformers import TrainerCallback
 
+from benchmarks.categories import rescored
 from benchmarks.harness import train_fully
 from tests.trainers.test_durable import build
 
@@ -15,3 +16,17 @@ def test_a_run_that_a_signal_stopped_gives_no_result(tmp_path):
     train_fully(build(tmp_path / "whole", max_steps=2))
     with pytest.raises(SystemExit, match="Stopped at step 1"):
         train_fully(build(tmp_path / "stopped", parts={"callbacks": [Signal()]}, max_steps=2))
+
+
+def test_an_unlisted_spelling_adds_to_the_share_but_is_no_new_answer():
+    pets = {"+dog": 2, "-dogs": 1, "-gecko": 1, "-geckos": 1, "-pet": 1, "-chair": 2}
+    answers = {"pet": pets, "lizard": {"+skink": 4, "-dogs": 4}}
+    result = {"answers": answers, "accuracy": 6 / 16, "distinct_right_answers": 1.0}
+    assert rescored(result, {"pet": [["dog", "dogs"], ["gecko", "geckos"]]}) == pytest.approx(
+        {
+            "Wrong answers that are valid": 3 / 10,
+            "Share valid": 9 / 16,
+            "Different valid": 1.5,
+            "Repeats the category": 1 / 16,
+        }
+    )
