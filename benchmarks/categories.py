@@ -147,23 +147,23 @@ def show_rescored(rows: dict[Any, list[Result]]) -> None:
 
 
 def draw(rows: dict[Any, list[Result]], path: Path) -> None:
-    figure, (panels,) = plotting.panels(1, 2, (4.2, 3.4), sharex=True, sharey=True)
+    figure, (panels,) = plotting.panels(1, 2, (4.2, 4.0), sharex=True, sharey=True)
 
-    def means(method: str, name: str) -> list[float]:
-        return [mean(r[name] for r in runs) for row, runs in rows.items() if row[0] == method]
+    def points(runs: list[Result]) -> list[list[float]]:
+        return [[run[name] for run in runs] for name in ("distinct_right_answers", "accuracy")]
 
+    curve = [[*map(mean, points(rows["untrained", 16, value]))] for value in TEMPERATURES]
     for size, axes in zip((4, 16), panels, strict=True):
-        for method, line in zip(UNTRAINED, ("k+-", "k+:"), strict=True):
-            x, y = (means(method, name) for name in (SHOWN[1], SHOWN[0]))
-            axes.plot(x, y, line, lw=1, label=f"{method}, by temperature")
+        axes.plot(*zip(*curve, strict=True), "k+-", lw=1, label="untrained, by temperature")
+        for value, point in zip(TEMPERATURES, curve, strict=True):
+            axes.annotate(f"{value}", point, (-17, -13), textcoords="offset points", ha="center")
         for (method, own_size, _), runs in rows.items():
             if method in METHODS and (own_size == size or method == "supervised"):
-                x, y = ([run[name] for run in runs] for name in (SHOWN[1], SHOWN[0]))
-                axes.plot(
-                    x, y, "o", color=plotting.colour(list(METHODS).index(method)), label=method
-                )
+                number = list(METHODS).index(method)
+                style = {"color": plotting.colour(number), "markersize": 5, "label": method}
+                axes.plot(*points(runs), "osD^vX"[number], **style)
         axes.set(title=f"K = {size}", xlabel="Different right answers in 32")
-    panels[0].set_ylabel("Share right")
+    panels[0].set(ylabel="Share right", xlim=(1, None), ylim=(0, None))
     plotting.shared_legend(figure, columns=4)
     plotting.save(figure, path)
 
