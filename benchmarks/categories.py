@@ -25,6 +25,7 @@ from benchmarks.harness import (
     TUNING_SEED,
     Result,
     imitate,
+    print_spreads,
     run_all,
     spread,
     train_fully,
@@ -138,12 +139,8 @@ def rescored(result: Result, unlisted: dict[str, list[list[str]]]) -> dict[str, 
 
 def show_rescored(rows: dict[Any, list[Result]]) -> None:
     unlisted = yaml.safe_load(UNLISTED.read_bytes())
-    scores = {row: [rescored(r, unlisted) for r in rows[row]] for row in LABELLED if row in rows}
-    names = list(scores[LABELLED[0]][0])
-    terminal.print_table(
-        ["Method", *names],
-        ([row[0], *(spread([r[n] for r in runs]) for n in names)] for row, runs in scores.items()),
-    )
+    scores = {row[0]: [rescored(r, unlisted) for r in rows[row]] for row in LABELLED if row in rows}
+    print_spreads(scores, list(scores["untrained"][0]))
 
 
 def draw(rows: dict[Any, list[Result]], path: Path) -> None:

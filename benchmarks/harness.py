@@ -154,3 +154,11 @@ def profiled(enabled: bool, rows: int = 14) -> Iterator[None]:
 
 def spread(values: Sequence[float]) -> str:
     return f"{mean(values):.3f}" + (f" ± {stdev(values):.3f}" if len(values) > 1 else "")
+
+
+def print_spreads(runs: dict[str, list[Result]], columns: Sequence[str]) -> None:
+    """A row for each method, with each column's mean and deviation over the method's runs."""
+    terminal.print_table(
+        ["Method", *columns],
+        ([m, *(spread([run[c] for run in own]) for c in columns)] for m, own in runs.items()),
+    )

@@ -20,8 +20,7 @@ from typing import Any
 import numpy as np
 from scipy.special import entr
 
-from alft import terminal
-from benchmarks.harness import SEEDS, Result, run_all, spread, train_fully, trainer_for
+from benchmarks.harness import SEEDS, Result, print_spreads, run_all, train_fully, trainer_for
 
 HERE = Path(__file__).parent
 JUDGE = "sentence-transformers/all-mpnet-base-v2"
@@ -109,10 +108,7 @@ def main() -> None:
     jobs = [(method, seed) for seed in SEEDS for method in METHODS]
     results = HERE / "results" / "open_questions"
     found = run_all(partial(measure, parser.parse_args().files), jobs, results)
-    terminal.print_table(
-        ["Method", *SHOWN],
-        ([m, *(spread([found[m, s][name] for s in SEEDS]) for name in SHOWN)] for m in METHODS),
-    )
+    print_spreads({m: [found[m, seed] for seed in SEEDS] for m in METHODS}, SHOWN)
 
 
 if __name__ == "__main__":

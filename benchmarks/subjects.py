@@ -7,9 +7,8 @@ import argparse
 from pathlib import Path
 from statistics import mean
 
-from alft import terminal
 from alft.referee.metrics import summarise
-from benchmarks.harness import SEEDS, Result, run_all, spread, train_fully
+from benchmarks.harness import SEEDS, Result, print_spreads, run_all, train_fully
 
 METHODS = ("untrained", "aqp", "plug-in")
 COLUMNS = ("target_distance", "target_distance_floor", "off_target_rate", "kl")
@@ -53,14 +52,8 @@ def main() -> None:
         (m, s) for m in options.methods for s in options.seeds[: 1 if m == "untrained" else None]
     ]
     found = run_all(measure, jobs, options.out)
-    columns = (*COLUMNS, "log_likelihood", "distinct_texts")
-    terminal.print_table(
-        ["Method", *columns],
-        (
-            [name, *(spread([found[j][c] for j in jobs if j[0] == name]) for c in columns)]
-            for name in options.methods
-        ),
-    )
+    runs = {name: [found[job] for job in jobs if job[0] == name] for name in options.methods}
+    print_spreads(runs, (*COLUMNS, "log_likelihood", "distinct_texts"))
     print(f"The texts are in {options.out}.")
 
 
