@@ -1,10 +1,13 @@
 import signal
+import subprocess
+import sys
 
 import pytest
 from transformers import TrainerCallback
 
 from benchmarks.categories import rescored
 from benchmarks.harness import train_fully
+from tests.launching import ROOT
 from tests.trainers.test_durable import build
 
 
@@ -16,6 +19,22 @@ def test_a_run_that_a_signal_stopped_gives_no_result(tmp_path):
     train_fully(build(tmp_path / "whole", max_steps=2))
     with pytest.raises(SystemExit, match="Stopped at step 1"):
         train_fully(build(tmp_path / "stopped", parts={"callbacks": [Signal()]}, max_steps=2))
+
+
+def test_the_workers_end_with_a_benchmark_that_is_killed():
+    benchmark = """
+import os, signal, time
+from benchmarks.harness import process_pool
+pool = process_pool(1)
+pool.submit(os.getpid).result()
+pool.submit(time.sleep, 60)
+os.kill(os.getpid(), signal.SIGKILL)
+"""
+    # The worker shares the pipes, so the call returns only when it has ended too.
+    ended = subprocess.run(
+        [sys.executable, "-c", benchmark], cwd=ROOT, capture_output=True, timeout=60
+    )
+    assert ended.returncode == -signal.SIGKILL
 
 
 def test_an_unlisted_spelling_adds_to_the_share_but_is_no_new_answer():
