@@ -49,8 +49,8 @@ def accelerate():
     ]
 
 
-def run(command, cwd=ROOT, **variables):
+def run(command, cwd=ROOT, timeout=400, **variables):
     environment = os.environ | {"CUDA_VISIBLE_DEVICES": ""} | variables
     return subprocess.run(
-        command, cwd=cwd, env=environment, capture_output=True, text=True, timeout=400
+        command, cwd=cwd, env=environment, capture_output=True, text=True, timeout=timeout
     )

@@ -1,5 +1,4 @@
 import signal
-import subprocess
 import sys
 
 import pytest
@@ -7,7 +6,7 @@ from transformers import TrainerCallback
 
 from benchmarks.categories import rescored
 from benchmarks.harness import train_fully
-from tests.launching import ROOT
+from tests.launching import run
 from tests.trainers.test_durable import build
 
 
@@ -31,9 +30,7 @@ pool.submit(time.sleep, 60)
 os.kill(os.getpid(), signal.SIGKILL)
 """
     # The worker shares the pipes, so the call returns only when it has ended too.
-    ended = subprocess.run(
-        [sys.executable, "-c", benchmark], cwd=ROOT, capture_output=True, timeout=60
-    )
+    ended = run([sys.executable, "-c", benchmark], timeout=60)
     assert ended.returncode == -signal.SIGKILL
 
 
