@@ -21,7 +21,7 @@ def group_advantages(
     shares: Tensor | None = None,
     votes: Tensor | None = None,
     among: str = "all",
-    margin: float = Rules.margin,
+    margin: float | None = None,
     agreement: Tensor | None = None,
 ) -> Tensor:
     """Each trace's advantage, in float64 (float32 on Apple GPUs, which have no float64).
@@ -42,6 +42,7 @@ def group_advantages(
         among: For diversity, "right" or "wrong" rewards variety among only those answers, and ranks
             every right answer above every wrong one.
         margin: A right answer's least lead, as a share of the range of the rewards for rarity.
+            By default 0.25 among right answers, and 4 among wrong ones.
         agreement: [groups, K, K], from 0 to 1: the chance that trace i counts trace j. It replaces
             equality of ids, though −1 is still no answer. Each entry may depend only on the prompt
             and on its own two answers.

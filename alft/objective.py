@@ -63,9 +63,10 @@ class Objective:
         "For the diversity game: reward variety among only the `right` or the `wrong` answers. "
         "Every right answer then outranks every wrong one.",
     )
-    margin: Annotated[Weight, Field(gt=0)] = setting(
-        0.25,
-        "With `among`, a right answer's least lead, as a share of the range of rewards for rarity.",
+    margin: Annotated[Weight, Field(gt=0)] | None = setting(
+        None,
+        "With `among`, a right answer's least lead, as a share of the range of rewards for rarity. "
+        "By default 0.25 for `right`, and 4 for `wrong`.",
     )
     checker: str | None = setting(
         None,

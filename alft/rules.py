@@ -29,6 +29,7 @@ from alft.estimators.links import Array
 
 SIGNS = {"coherence": 1.0, "diversity": -1.0, "target": -1.0}
 DEFAULT_SCALING = {"unbiased": "none", "paper": "group"}
+DEFAULT_MARGINS = {"right": 0.25, "wrong": 4.0}
 STD_FLOOR = 1e-4
 """Algorithm 1's ε. The value, and Bessel's correction in the deviation, are TRL's."""
 
@@ -53,7 +54,7 @@ class Rules:
         right   g + u_i          0
         wrong   g + U            u_i
     """
-    margin: float = 0.25
+    margin: float | None = None
     for_group_mean: bool = False
     """For a trainer that subtracts its group's mean: R_i = σβ·t_{K−2}[min(X_i − 1, K − 2)].
 
@@ -82,7 +83,7 @@ class Rules:
                 f"among={self.among} needs game=diversity and an estimator that counts answers; "
                 f"got game={self.game} and estimator={self.estimator.name}."
             )
-        if not 0 < self.margin < math.inf:
+        if self.margin is not None and not 0 < self.margin < math.inf:
             raise InputError(f"margin must be above 0; got {self.margin}.")
         if self.estimator.weighs_groups and self.scaling == "group":
             raise InputError(
@@ -196,7 +197,7 @@ class Rules:
 
     def _among(self, rewards: Tensor, answers: Answers) -> Tensor:
         right, (least, most) = self._right(answers), self.bounds(answers.group_size)
-        margin = self.margin * ((most - least) or 1)
+        margin = (self.margin or DEFAULT_MARGINS[self.among]) * ((most - least) or 1)
         if self.among == "right":
             return torch.where(right, margin + rewards - least, 0)
         return torch.where(right, margin + most - least, rewards - least)

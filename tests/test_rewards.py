@@ -65,7 +65,7 @@ def test_it_is_exact_among_right_answers_and_with_a_similarity(among, similarity
     matrix = CHANCES.new_tensor(similarity("abd")) if similarity else torch.eye(3).double()
     a, b, d = (table.max() - link_of(table, p) for p in (matrix @ CHANCES[:3]).tolist())
     span = table.max() - table.min()
-    rewards = [span / 4 + a, span / 4 + b, 0] if among == "right" else [1.25 * span] * 2 + [d]
+    rewards = [span / 4 + a, span / 4 + b, 0] if among == "right" else [5 * span] * 2 + [d]
     found = gradient(4, "diversity", "aqp", ["a", "b"], among=among, similarity=similarity)
     assert_gradient_of(found, [*rewards, -1])
 

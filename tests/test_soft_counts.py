@@ -41,7 +41,7 @@ def test_each_answer_is_paid_the_tables_expectation_at_its_similar_share(name, g
 def test_it_is_so_among_right_answers_or_wrong_ones(among):
     table = TABLES["aqp"].table(3)
     rarity, span = [table.max() - link_of(table, p) for p in SHARES], table.max() - table.min()
-    right = [span / 4 + u for u in rarity[:2]] if among == "right" else [1.25 * span] * 2
+    right = [span / 4 + u for u in rarity[:2]] if among == "right" else [5 * span] * 2
     rewards = CHANCES.new_tensor([*right, *([0, 0] if among == "right" else rarity[2:]), -1])
     options = {"game": "diversity", "among": among, "correct": torch.arange(5) < 2}
     found = expected_gradient(CHANCES, IDS, 4, estimator=TABLES["aqp"], agreement=Z, **options)

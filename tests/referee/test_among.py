@@ -51,6 +51,15 @@ def test_in_every_group_right_outranks_wrong_and_wrong_outranks_none(name, among
     assert rewards[correct if among == "right" else wrong].unique().numel() > 1
 
 
+@pytest.mark.parametrize(("among", "margin"), [("right", 0.25), ("wrong", 4)])
+def test_the_default_margin_is_larger_among_wrong_answers(among, margin):
+    default, given = (
+        judged(PETS, TEXTS, among=among, **own).rewards for own in ({}, {"margin": margin})
+    )
+    assert torch.equal(default, given)
+    assert not torch.equal(default, judged(PETS, TEXTS, among=among, margin=2).rewards)
+
+
 def test_the_tables_of_those_tests_are_all_that_there_are():
     assert {*TABLES, "majority", "gold", "pass_at_k", "maxrl"} == {*ESTIMATORS}
 
