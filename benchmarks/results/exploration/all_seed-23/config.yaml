@@ -1,0 +1,308 @@
+format_version: 1
+mode: unbiased
+K: 16
+prompts_per_step: 4
+micro_batch: 8
+steps: 50
+seed: 23
+output_dir: runs/exploration/all_seed-23
+resume: true
+estimator:
+  name: aqp
+  bias_ratio: null
+  bias_budget: null
+game:
+  name: diversity
+  reward_scale: 1.0
+  kl_weight: 1.0
+  no_answer_reward: null
+  among: all
+  margin: 0.25
+  checker: null
+  gold_weight: 1.0
+  terms: {}
+  average_rate: 1.0
+  average_max_prompts: 20000
+model:
+  name: HuggingFaceTB/SmolLM2-360M-Instruct
+  revision: null
+  dtype: float32
+  attention: null
+  trust_remote_code: false
+  lora: true
+  lora_rank: 16
+  lora_alpha: 32
+  lora_targets: all-linear
+  load_in_4bit: false
+  warmup_steps: 1500
+data:
+  path: data/arithmetic
+  hub_id: null
+  hub_config: null
+  train_split: mawps
+  test_split: svamp
+  encoding: null
+  prompt_column: null
+  question: null
+  label_column: null
+  keep_columns: []
+  ignore_columns: []
+  columns: {}
+  last_turn: null
+  option_labels: null
+  label_list: null
+  target_list: null
+  decimal: null
+  name: file
+  prompt: null
+  held_out_path: null
+  held_out_hub_id: null
+  held_out_sets: {}
+  held_out_fraction: 0.1
+  train_on_held_out: false
+  max_prompts: null
+  repeat: 1
+  max_prompt_tokens: null
+  chat: auto
+  system: Solve the problem with equations.
+  instruction: null
+  template: '{question}'
+  reply_start: null
+  shots: 0
+  worked_examples:
+  - question: Omar packs 6 crates of 7 melons. How many melons does he pack?
+    solution: 6 * 7 = 42. The answer is 42.
+  - question: Ines gave away 8 stamps and has 23 left. How many did she have at first?
+    solution: 23 + 8 = 31. The answer is 31.
+  - question: A shelf has 14 books. Nadia takes 5 and returns 2. How many are on it
+      now?
+    solution: 14 - 5 = 9. 9 + 2 = 11. The answer is 11.
+  - question: 4 children share 20 plums equally. How many plums does each get?
+    solution: 20 / 4 = 5. The answer is 5.
+answers:
+  similarity: null
+  kind: math
+  strict: true
+  pattern: null
+  function: null
+  parsed_only: false
+  thought_marks: null
+rewards: []
+eval:
+  prompts: 500
+  samples: 8
+  every: null
+  prompts_per_batch: 8
+logger:
+  name: none
+  project: null
+  entity: null
+  tags: []
+trainer:
+  learning_rate: 0.0003
+  lr_scheduler_type: linear
+  max_completion_length: 64
+  logging_steps: 1
+  save_steps: 10
+  save_total_limit: 2
+  temperature: 0.7
+  max_sampling_batch: 128
+  eval_on_start: false
+  bf16: false
+record:
+  id: c12fc6754b0a
+  overrides:
+  - experiment=word_problems
+  - resume=true
+  - micro_batch=8
+  - trainer.max_sampling_batch=128
+  - trainer.save_steps=10
+  - trainer.eval_on_start=false
+  - output_dir=runs/exploration/all_seed-23
+  - trainer.learning_rate=3e-4
+  - data.path=data/arithmetic
+  - seed=23
+  - game=diversity
+  - game.gold_weight=1
+  - game.margin=0.25
+  - trainer.bf16=false
+  processes: 1
+  model: a10cc1512eabd3dde888204e902eca88bddb4951
+  data: c59fe636ba054fb20079822c7e4a59ac8ac204023a72f43a83bd80da26375131
+  code: {}
+  sampling: 2
+  versions:
+    alft: 0.3.0
+    torch: 2.13.0+cpu
+    transformers: 5.27.1
+    trl: 1.20.0
+    peft: 0.22.0
+    accelerate: 1.16.0
+  cpu_bf16: false
+  trainer:
+    activation_checkpointing: false
+    activation_checkpointing_kwargs: null
+    adam_beta1: 0.9
+    adam_beta2: 0.999
+    adam_epsilon: 1.0e-08
+    auto_find_batch_size: false
+    average_tokens_across_devices: true
+    batch_eval_metrics: false
+    bf16_full_eval: false
+    cache_implementation: null
+    cast_lm_head_to_fp32: false
+    chat_template_kwargs: null
+    commonness_decay: 0.0
+    commonness_weight: 0.0
+    data_seed: null
+    dataloader_drop_last: false
+    dataloader_in_order: true
+    dataloader_multiprocessing_context: null
+    dataloader_num_workers: 0
+    dataloader_persistent_workers: false
+    dataloader_pin_memory: false
+    dataloader_prefetch_factor: null
+    ddp_backend: null
+    ddp_broadcast_buffers: null
+    ddp_bucket_cap_mb: null
+    ddp_find_unused_parameters: null
+    ddp_static_graph: null
+    ddp_timeout: 1800
+    deepspeed: null
+    delta: null
+    disable_dropout: true
+    disable_tqdm: true
+    do_eval: true
+    do_predict: false
+    do_train: false
+    ds3_gather_for_generation: true
+    enable_jit_checkpoint: false
+    entropy_coef: 0.0
+    entropy_coef_delta: 0.005
+    entropy_coef_max: 1.0
+    entropy_coef_min: 0.0
+    entropy_target: 0.2
+    epsilon: 0.2
+    epsilon_high: null
+    eval_accumulation_steps: null
+    eval_delay: 0
+    eval_do_concat_batches: true
+    eval_use_gather_object: false
+    fp16: false
+    fp16_full_eval: false
+    fsdp: null
+    fsdp_config: null
+    full_determinism: false
+    generation_batch_size: 64
+    generation_kwargs: null
+    gradient_checkpointing: false
+    gradient_checkpointing_kwargs: null
+    gradient_samples: null
+    greater_is_better: null
+    ignore_data_skip: false
+    importance_sampling_level: token
+    include_num_input_tokens_seen: 'no'
+    label_names: null
+    label_smoothing_factor: 0.0
+    length_column_name: length
+    liger_kernel_config: null
+    load_best_model_at_end: false
+    local_rank: -1
+    log_completions: false
+    log_completions_hub_repo: null
+    log_level: passive
+    log_level_replica: warning
+    log_multimodal: true
+    log_on_each_node: true
+    log_unique_prompts: false
+    logging_first_step: false
+    logging_nan_inf_filter: true
+    logging_strategy: steps
+    loss_type: dr_grpo
+    lr_scheduler_kwargs: null
+    mask_truncated_completions: false
+    max_grad_norm: 1.0
+    max_tool_calling_iterations: null
+    metric_for_best_model: null
+    min_p: null
+    multi_objective_aggregation: sum_then_normalize
+    neftune_noise_alpha: null
+    num_completions_to_print: null
+    num_iterations: 1
+    off_policy_mask_threshold: null
+    on_collapse: warn
+    optim: adamw_torch_fused
+    optim_args: null
+    optim_target_modules: null
+    pad_to_multiple_of: null
+    parallelism_config: null
+    paraphrases: false
+    prediction_loss_only: false
+    project: huggingface
+    push_to_hub: false
+    ref_model_mixup_alpha: 0.6
+    ref_model_sync_steps: 512
+    refresh_voters: null
+    remove_unused_columns: false
+    repetition_penalty: 1.0
+    restore_callback_states_from_checkpoint: false
+    router_aux_loss_coef: 0.0
+    sapo_temperature_neg: 1.05
+    sapo_temperature_pos: 1.0
+    save_on_each_node: false
+    save_only_model: false
+    save_strategy: steps
+    scale_rewards: none
+    share_prompts: true
+    shuffle_dataset: true
+    skip_memory_metrics: true
+    steps_per_generation: 8
+    stop_strings: null
+    sync_ref_model: false
+    tf32: null
+    top_entropy_quantile: 1.0
+    top_k: 0
+    top_p: 1.0
+    torch_compile: false
+    torch_compile_backend: null
+    torch_compile_mode: null
+    torch_empty_cache_steps: null
+    trackio_bucket_id: null
+    trackio_space_id: null
+    trackio_static_space_id: null
+    train_sampling_strategy: random
+    transformers_continuous_batching_config: null
+    use_adaptive_entropy: false
+    use_bias_correction_kl: true
+    use_cache: false
+    use_cpu: true
+    use_liger_kernel: false
+    use_transformers_continuous_batching: false
+    use_transformers_paged: false
+    use_vllm: false
+    vespo_k_neg: 3.0
+    vespo_k_pos: 2.0
+    vespo_lambda_neg: 2.0
+    vespo_lambda_pos: 3.0
+    vllm_enable_sleep_mode: false
+    vllm_gpu_memory_utilization: 0.3
+    vllm_group_port: 51216
+    vllm_importance_sampling_cap: null
+    vllm_importance_sampling_clip_max: 3.0
+    vllm_importance_sampling_clip_min: null
+    vllm_importance_sampling_correction: true
+    vllm_importance_sampling_mode: token_truncate
+    vllm_max_gap: 0.25
+    vllm_max_model_length: null
+    vllm_mode: colocate
+    vllm_model_impl: vllm
+    vllm_server_base_url: null
+    vllm_server_host: 127.0.0.1
+    vllm_server_port: 8000
+    vllm_server_timeout: 240.0
+    vllm_structured_outputs_regex: null
+    vllm_tensor_parallel_size: 1
+    voters: own
+    warmup_steps: 0
+    weight_decay: 0.0
+  reading: 3
