@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from alft.trainers.game import GameGRPOTrainer
 
 __all__ = ["GameGRPOConfig", "GameGRPOTrainer", "Referee", "group_advantages"]
+__version__ = "0.3.0"
 
 modules.install()
 

@@ -4,9 +4,8 @@ import argparse
 import sys
 from collections.abc import Sequence
 from importlib import import_module
-from importlib.metadata import version
 
-from alft import terminal
+from alft import __version__, terminal
 from alft.errors import InputError, Stopped, TrainingFailed
 from alft.runs import out_of_memory
 
@@ -66,7 +65,7 @@ def _choose(arguments: list[str]) -> str:
     parser = argparse.ArgumentParser(
         "alft", description="Answer-level fine-tuning of language models."
     )
-    parser.add_argument("--version", action="version", version=f"alft {version('alft')}")
+    parser.add_argument("--version", action="version", version=f"alft {__version__}")
     commands = parser.add_subparsers(dest="command", metavar="COMMAND")
     for name, (_, purpose) in COMMANDS.items():
         commands.add_parser(name, help=purpose)

@@ -179,11 +179,11 @@ def test_it_imports_no_trainer():
     assert "alft.rewards" in loaded and not heavy.intersection(loaded)
 
 
-def test_the_small_distribution_has_the_same_version_and_reads_answers_alike():
+def test_the_small_distribution_has_the_plug_in_and_reads_answers_alike():
     whole, small = (
         tomllib.loads((ROOT / folder / "pyproject.toml").read_text())["project"]
         for folder in (".", "packages/rewards")
     )
-    assert (small["version"], small["entry-points"]) == (whole["version"], whole["entry-points"])
+    assert small["entry-points"] == whole["entry-points"]
     pinned = {line for line in small["dependencies"] if "<" in line}
     assert len(pinned) == 3 and pinned <= set(whole["dependencies"])

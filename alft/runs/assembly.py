@@ -8,6 +8,7 @@ from typing import Any
 import huggingface_hub
 import transformers
 
+from alft import __version__
 from alft.data.prompting import Prompts
 from alft.data.summary import summary
 from alft.errors import notice
@@ -82,8 +83,8 @@ def hide_library_progress() -> None:
 
 def versions() -> dict[str, str]:
     """Of the libraries that bear on a result, and of the engines that are installed."""
-    found = {}
-    for name in ("alft", "torch", "transformers", "trl", "peft", "accelerate", *_ENGINES):
+    found = {"alft": __version__}
+    for name in ("torch", "transformers", "trl", "peft", "accelerate", *_ENGINES):
         with suppress(PackageNotFoundError):
             found[name] = version(name)
     return found

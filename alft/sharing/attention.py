@@ -1,5 +1,7 @@
 """Route a model's attention to ours, for just the calls that ask for it."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any, Protocol
 
@@ -53,9 +55,11 @@ class AttentionLayer:
             key, value = (t.repeat_interleave(query.size(1) // t.size(1), 1) for t in (key, value))
         if is_fused or bias is None:
             options: dict[str, Any] = {"is_causal": bias is None, "enable_gqa": is_grouped}
-            return scaled_dot_product_attention(
-                query, key, value, bias, scale=self.scale, **options
-            )
+            # Here, and not around the pass, so that activation checkpointing repeats it.
+            with without_cudnn():
+                return scaled_dot_product_attention(
+                    query, key, value, bias, scale=self.scale, **options
+                )
         scores = (query @ key.mT).float() * self.scale
         return self.weights(scores, bias.isinf(), (-1, 1, 1)).to(value.dtype) @ value
 
@@ -68,6 +72,19 @@ class Layout(Protocol):
 def is_gpu(device: torch.device) -> bool:
     """A CPU is held back by arithmetic, and a GPU by the number and the kind of its kernels."""
     return device.type != "cpu"
+
+
+@contextmanager
+def without_cudnn() -> Iterator[None]:
+    """For attention whose shape changes from call to call, as it does in sampling and in any pass
+    with no padding. cuDNN, which an H100 prefers, plans and keeps a graph for each shape.
+    """
+    was_enabled = torch.backends.cuda.cudnn_sdp_enabled()
+    torch.backends.cuda.enable_cudnn_sdp(False)
+    try:
+        yield
+    finally:
+        torch.backends.cuda.enable_cudnn_sdp(was_enabled)
 
 
 def as_bias(visible: Tensor, like: Tensor) -> Tensor:

@@ -10,12 +10,10 @@ far fewer operations.
 """
 
 from collections.abc import Callable, Sequence
-from contextlib import nullcontext
 from typing import Any
 
 import torch
 from torch import Tensor
-from torch.nn.attention import SDPBackend, sdpa_kernel
 from torch.nn.functional import scaled_dot_product_attention
 
 from alft.sharing.attention import AttentionLayer, as_bias, packed_inputs
@@ -24,9 +22,6 @@ from alft.sharing.prefill import prefill
 from alft.sharing.repeats import distinct, seats
 
 Product = Callable[[Tensor, Tensor], Tensor]
-
-# cuDNN's kernel is left out, since it is planned anew for each length of the cache.
-_FOR_ANY_LENGTH = [SDPBackend.FLASH_ATTENTION, SDPBackend.EFFICIENT_ATTENTION, SDPBackend.MATH]
 
 
 class PackedDecoder:
@@ -57,8 +52,7 @@ class PackedDecoder:
         for cohort in self.cohorts:
             cohort.own.grow()
             cohort.masks.clear()
-        with sdpa_kernel(_FOR_ANY_LENGTH) if self.copies else nullcontext():
-            return self.model(**packed_inputs(tokens, self.positions, self)).logits[0]
+        return self.model(**packed_inputs(tokens, self.positions, self)).logits[0]
 
     @property
     def positions(self) -> Tensor:

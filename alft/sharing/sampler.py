@@ -13,6 +13,7 @@ from transformers import GenerationConfig
 from alft.errors import notice
 from alft.overriding import overridden
 from alft.sharing.adapters import FEWEST_TOKENS, folded_adapters
+from alft.sharing.attention import without_cudnn
 from alft.sharing.casts import cast_once
 from alft.sharing.drawing import Uniforms, require_finite_logits
 from alft.sharing.memory import batch_within, sampling_memory
@@ -85,7 +86,7 @@ class LocalSampler:
 
     @contextmanager
     def decoding(self, checks_logits: bool = False) -> Iterator[None]:
-        with ExitStack() as stack:
+        with without_cudnn(), ExitStack() as stack:
             # Transformers fills every setting that a config leaves open from the model's own, such
             # as its min_p or suppress_tokens.
             stack.enter_context(overridden(self.network, generation_config=GenerationConfig()))

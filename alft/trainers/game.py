@@ -48,7 +48,7 @@ from alft.trainers.step.epochs import EpochSampler, place_in_stream
 from alft.trainers.step.held_out import PresampledBatches
 from alft.trainers.step.loss import game_loss, micro_batches
 from alft.trainers.step.rows import StepRows
-from alft.trainers.step.sampler import Sampler
+from alft.trainers.step.sampler import NO_IMAGES, Sampler
 from alft.trainers.step.scorer import Batch, Scorer
 from alft.trainers.step.voting import Poll
 from alft.trainers.stopping import StopOnCollapse, StopOnSignal, require_finite
@@ -218,13 +218,13 @@ class GameGRPOTrainer(GRPOTrainer):
     def _tokenize_prompts(self, prompts: list[Any]) -> Any:
         if self.environment_factories:  # Each prompt has its own environment's tools.
             return super()._tokenize_prompts(prompts)
-        return self._replies.renderer.tokens(prompts), None, {}
+        return self._replies.renderer.tokens(prompts), *NO_IMAGES
 
-    def _generate_single_turn(self, prompt_ids: Tokens, *others: Any, **options: Any) -> Any:
+    def _generate_single_turn(self, prompt_ids: Tokens, *_: Any, **__: Any) -> Any:
         if self._presampled:
             return [tokens for _, tokens in self._presampled], None, None
         if not self.shares_sampling:
-            return self._sampler.by_trl(prompt_ids, *others, **options)
+            return self._sampler.by_trl(prompt_ids)
         samples = self._sampler.by_short_cut(prompt_ids)
         if self._short_cuts.idle_traces:  # The loss will see only some of the traces.
             sums = [sum(s.entropy for s in samples), sum(len(s.tokens) for s in samples)]

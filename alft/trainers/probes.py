@@ -51,7 +51,8 @@ def draw(trainer: GameGRPOTrainer, prompt_ids: Tokens) -> Batch:
         samples = sampler.by_short_cut(prompt_ids)
         traces, log_probs = [s.tokens for s in samples], [s.log_probs for s in samples]
     elif trainer.use_vllm:
-        traces, log_probs, candidates = sampler.by_trl(prompt_ids, None, {}, 1)
+        with sampler.awake():
+            traces, log_probs, candidates = sampler.by_trl(prompt_ids)
     else:
         traces, log_probs = _generated(trainer, prompt_ids)
 
@@ -165,7 +166,7 @@ def _generated(trainer: GameGRPOTrainer, prompt_ids: Tokens) -> tuple[Tokens, li
         trainer.language_model.register_forward_hook(keep),
         overridden(trainer.args, max_sampling_batch=None),
     ):
-        traces = trainer._sampler.by_trl(prompt_ids, None, {}, 1)[0]
+        traces = trainer._sampler.by_trl(prompt_ids)[0]
     return traces, [
         [float(step[row, token]) for step, token in zip(steps, trace, strict=False)]
         for row, trace in enumerate(traces)

@@ -42,14 +42,21 @@ def plain_layers():
 
 
 def forgetful_sleep():
-    """The CPU has no sleep mode. This one loses the weights, as a GPU's does."""
+    """The CPU has no sleep mode. This one loses the weights, as a GPU's does, and refuses to
+    generate until both the weights and the cache are awake."""
+    from vllm import LLM
     from vllm.v1.worker.cpu_worker import CPUWorker
 
     def sleep(worker, level=1):
         for weight in worker.model_runner.model.parameters():
             weight.data.zero_()
 
-    CPUWorker.sleep = sleep
+    def generate(llm, *arguments, plain=LLM.generate, **options):
+        asleep = llm.llm_engine.model_executor.sleeping_tags
+        assert not asleep, f"Still asleep: {asleep}"
+        return plain(llm, *arguments, **options)
+
+    CPUWorker.sleep, LLM.generate = sleep, generate
 
 
 def colocated(dtype):

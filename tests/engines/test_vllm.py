@@ -1,3 +1,4 @@
+import os
 import sys
 
 import pytest
@@ -6,19 +7,22 @@ from alft.errors import InputError
 from alft.trainers.vllm import server as servers
 from tests.engines.conftest import ON_CPU, launch
 from tests.engines.setups import SERVER, SETTINGS, write_inputs
-from tests.launching import port
+from tests.launching import ROOT, port
 
 on_the_server = pytest.mark.xdist_group("server")
 
 
-def run_case(name, folder):
+def run_case(name, folder, **variables):
     write_inputs(folder)
     command = [sys.executable, *ON_CPU, "tests.engines.vllm_cases", name]
-    return launch(command, folder, ENGINE_DTYPE="float32")
+    return launch(command, folder, ENGINE_DTYPE="float32", **variables)
 
 
-def test_a_colocated_engine_evaluates_in_whole_batches_and_stale_weights_fail_the_check(tmp_path):
-    assert "FAILED Sampler" in run_case("colocated", tmp_path)
+@pytest.mark.parametrize("oldest", [False, True], ids=["newest-trl", "oldest-trl"])
+def test_a_colocated_engine_sleeps_evaluates_in_whole_batches_and_is_checked(tmp_path, oldest):
+    folders = [f"{sys.prefix}/oldest"] * oldest + [str(ROOT)]
+    log = run_case("colocated", tmp_path, PYTHONPATH=os.pathsep.join(folders))
+    assert "FAILED Sampler" in log and (f"{sys.prefix}/oldest/trl" in log) == oldest
 
 
 @on_the_server

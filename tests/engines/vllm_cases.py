@@ -4,6 +4,7 @@ import sys
 
 import pytest
 import torch
+import trl
 from datasets import Dataset
 from transformers import AutoModelForCausalLM
 
@@ -51,8 +52,11 @@ def colocated():
     with counted(engine, "sync_weights", syncs := []), counted(engine, "generate", batches := []):
         trainer.sample_held_out()
     assert (len(syncs), len(batches)) == (1, 3)
+    assert engine.llm.llm_engine.is_sleeping()
+    trainer.train()  # Its first rollout must wake what the evaluation put to sleep.
     expected = [greedy(trainer.model, prompt) for prompt in PROMPTS]
     assert trainer.greedy_completions(PROMPTS) == expected
+    assert engine.llm.llm_engine.is_sleeping()
 
     # With top_k, TRL asks for each token's candidates. A CPU cannot give them, but it does apply
     # the same rules to a request.
@@ -103,4 +107,5 @@ def served():
 
 
 if __name__ == "__main__":
+    print("With", trl.__file__)
     {"colocated": colocated, "served": served}[sys.argv[1]]()

@@ -198,7 +198,7 @@ def test_no_top_k_means_every_token(tmp_path):
     network = tiny.model(letters=letters, initializer_range=0.02)
     settings = {"top_k": None, "share_prompts": False, "max_completion_length": 1}
     trainer = tiny.trainer(tmp_path, network, letters, letters=letters, **settings)
-    traces = trainer._generate_single_turn([[1]] * 500, None, {}, 4)[0]
+    traces = trainer._generate_single_turn([[1]] * 500)[0]
     assert len(set(map(tuple, traces))) > 90
 
 

@@ -9,7 +9,7 @@ from peft import LoraConfig, get_peft_model
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from alft.errors import TrainingFailed
-from alft.sharing import attention, memory, sampler, sampling
+from alft.sharing import attention, memory, packed_decoder, sampler, sampling
 from alft.sharing.adapters import folded_adapters
 from alft.sharing.cache import in_place
 from alft.sharing.sampling import sample, stem_of
@@ -226,3 +226,27 @@ def test_the_length_limit_can_be_changed_on_the_trainer(tmp_path):
     trainer.max_completion_length = 2
     trainer.train()
     assert max(trace.length for group in trainer.groups for trace in group.traces) == 2
+
+
+@pytest.mark.parametrize(
+    ("family", "shared"), [("llama", True), ("llama", False), ("qwen3_5_text", True)]
+)
+def test_cudnn_is_offered_only_the_shapes_that_trl_pads(
+    tmp_path, monkeypatch, as_on_a_gpu, family, shared
+):
+    """In prefill, decoding, scoring, and the passes that activation checkpointing repeats."""
+    kernel, lengths = torch.nn.functional.scaled_dot_product_attention, {True: set(), False: set()}
+
+    def spy(query, key, *others, **options):
+        lengths[torch.backends.cuda.cudnn_sdp_enabled()].add(key.size(2))
+        return kernel(query, key, *others, **options)
+
+    for module in (torch.nn.functional, attention, packed_decoder):
+        monkeypatch.setattr(module, "scaled_dot_product_attention", spy)
+    as_on_a_gpu()
+    settings = {"pad_to_multiple_of": 16, "activation_checkpointing": True, "beta": 0.1}
+    network = tiny.family(family)
+    tiny.trainer(tmp_path, network, share_prompts=shared, max_completion_length=8, **settings).train()
+    assert len(lengths[False]) > 3
+    assert lengths[True] == (set() if shared and family == "llama" else {32})
+    assert torch.backends.cuda.cudnn_sdp_enabled()

@@ -7,6 +7,7 @@ pyproject.toml. The tests beside this one then say whether the gradient is still
 import inspect
 import re
 from pathlib import Path
+from unittest.mock import Mock
 
 import pytest
 from trl import GRPOTrainer
@@ -17,13 +18,15 @@ import alft
 from alft import GameGRPOTrainer
 from alft.trainers.setup.loading import local_sampler
 from alft.trainers.step.rows import StepRows
+from alft.trainers.step.sampler import NO_IMAGES
+from alft.trainers.vllm.engine import Engine
 from tests import tiny
 
 # The leading parameters of each method that alft overrides or calls.
 METHODS = {
     "_calculate_rewards": "inputs prompts completions completion_ids_list",
     "_generate_and_score_completions": "inputs",
-    "_generate_single_turn": "prompt_ids images multimodal_fields num_generations",
+    "_generate_single_turn": "prompt_ids images",
     "_get_grad_norm": "model",
     "_get_output_dir": "trial",
     "_get_per_token_logps_and_entropies": "model input_ids attention_mask logits_to_keep",
@@ -90,7 +93,6 @@ def test_the_attributes_and_the_batch_are_as_alft_expects(tmp_path):
     trainer = tiny.trainer(tmp_path, beta=0.1)
     trl_source = inspect.getsource(GRPOTrainer)
     assert not [name for name in ATTRIBUTES if not re.search(rf"self\.{name} = ", trl_source)]
-    assert "self._llm_weights_sleeping = " in inspect.getsource(VLLMGeneration)
     assert not [
         name for name in {*ATTRIBUTES} - {"_last_loaded_step"} if not hasattr(trainer, name)
     ]
@@ -116,7 +118,30 @@ def test_every_private_name_of_trls_that_alft_uses_is_listed():
     theirs = set(re.findall(r"(?:self\.|def )(_[a-z]\w+)", "".join(sources)))
     ours = "".join(path.read_text() for path in Path(alft.__file__).parent.glob("trainers/**/*.py"))
     used = set(re.findall(r'(?:(?:self|trainer|super\(\))\.|"|, )(_[a-z]\w+)', ours)) & theirs
-    assert used - {*METHODS, *ATTRIBUTES} == {"_llm_weights_sleeping"}
+    assert used - {*METHODS, *ATTRIBUTES} == sleep_flags()
+
+
+def test_prompts_of_text_go_to_sampling_as_trl_itself_passes_them(tmp_path):
+    trainer = tiny.trainer(tmp_path)
+    assert GRPOTrainer._tokenize_prompts(trainer, ["ab"]) == ([[1, 2]], *NO_IMAGES)
+    call = inspect.signature(GRPOTrainer._generate_single_turn).bind(trainer, [], *NO_IMAGES, 7)
+    assert call.arguments["num_generations"] == 7
+
+
+def sleep_flags():
+    """Whatever TRL's engine notes of its state in the methods that put vLLM to sleep or wake it."""
+    methods = filter(inspect.isfunction, vars(VLLMGeneration).values())
+    sources = [s for s in map(inspect.getsource, methods) if re.search(r"llm\.(sleep|wake)", s)]
+    return set(re.findall(r"self\.(_\w+) = (?:True|False)", "".join(sources)))
+
+
+def test_each_of_trls_flags_follows_the_engine_when_alft_wakes_it():
+    engine, flags = Engine.__new__(Engine), sleep_flags()
+    vars(engine).update(dict.fromkeys(flags, True), llm=Mock(), enable_sleep_mode=True)
+    assert flags
+    with engine.awake():
+        assert not [flag for flag in flags if getattr(engine, flag)]
+    assert not [flag for flag in flags if not getattr(engine, flag)]
 
 
 def test_an_evaluation_with_no_trainer_samples_by_trls_own_settings(tmp_path):

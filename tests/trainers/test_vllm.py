@@ -19,6 +19,7 @@ GAPS = torch.tensor([0.3, 1.2, -0.2, 0.1])
 class Skewed(engine.Engine):
     def __init__(self, args, context, model, **_):
         self.model, self.context, self.return_sampling_mask = model, None, False
+        self.mode, self.enable_sleep_mode = "colocate", False
 
     def sync_weights(self):
         pass

@@ -1,5 +1,6 @@
 """Draw a training step's traces from exactly the policy that is scored, by whichever engine."""
 
+import inspect
 import random
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext
@@ -11,6 +12,7 @@ from typing import Any
 import numpy as np
 import torch
 from accelerate.utils import gather_object, set_seed
+from trl import GRPOTrainer
 
 from alft import storage
 from alft.compat import sampling as first_sampling
@@ -22,6 +24,11 @@ from alft.trainers.config import GameGRPOConfig
 
 FORMAT_VERSION = 1
 FILE = "sampling.json"
+
+NO_IMAGES: tuple[Any, ...] = (None,)
+"""What TRL passes along with the tokens of prompts that are all text."""
+if "multimodal_fields" in inspect.signature(GRPOTrainer._generate_single_turn).parameters:
+    NO_IMAGES = None, {}  # TRL 1.20
 
 
 @dataclass
@@ -49,16 +56,14 @@ class Sampler:
         found = dict(self.local.stream(prompt_ids, uniforms))
         return [found[number] for number in range(len(prompt_ids))]
 
-    def by_trl(
-        self, prompt_ids: Tokens, images: Any, fields: Any, num_generations: int, **options: Any
-    ) -> tuple[Tokens, Any, Any]:
+    def by_trl(self, prompt_ids: Tokens) -> tuple[Tokens, Any, Any]:
+        """One completion for each prompt, with vLLM's log-probabilities and candidate tokens."""
         if self.engine:
-            results = [self.plain(prompt_ids, images, fields, num_generations, **options)]
+            results = [self.plain(prompt_ids, *NO_IMAGES, 1)]
         else:
             # Continuous batching records CUDA graphs, in which nothing may be read back.
             with self.local.decoding(not self.args.use_transformers_continuous_batching):
-                batches = self._batches(prompt_ids)
-                results = [self.plain(ids, images, fields, 1, **options) for ids in batches]
+                results = [self.plain(ids, *NO_IMAGES, 1) for ids in self._batches(prompt_ids)]
         completions, *per_token = (
             parts[0] and list(chain.from_iterable(parts)) for parts in zip(*results, strict=True)
         )
@@ -82,7 +87,16 @@ class Sampler:
     def evaluating(self) -> Iterator[None]:
         """vLLM is sent the weights once for this whole block."""
         self.forget_weights()
-        with self.own_random_numbers(), self.engine.awake() if self.engine else nullcontext():
+        with self.own_random_numbers(), self.awake():
+            yield
+
+    @contextmanager
+    def awake(self) -> Iterator[None]:
+        """For sampling outside TRL's rollouts. vLLM in sleep mode sleeps again after the block."""
+        sleeps = self.engine and self.engine.sleeps
+        if sleeps:
+            self.forget_weights()  # Its sleep has discarded them.
+        with self.engine.awake() if sleeps else nullcontext():
             yield
 
     @contextmanager
@@ -123,16 +137,17 @@ class Sampler:
     def _shared_out(self, prompts: list[Any], size: int, greedy: bool = False) -> Tokens:
         rank, processes = self.args.process_index, self.args.world_size
         completions: Tokens = []
-        for start in range(0, len(prompts), size * processes):
-            batch = prompts[start : start + size * processes]
-            share = -(-len(batch) // processes)
-            padded = batch + batch[:1] * (share * processes - len(batch))
-            own = self.tokenize(padded[rank * share :][:share])
-            if self.local.shares_prompts:
-                drawn = [trace.tokens for trace in self.by_short_cut(own, greedy)]
-            else:
-                drawn = self.by_trl(own, None, {}, 1)[0]
-            completions += gather_object(drawn)[: len(batch)]
+        with self.awake():
+            for start in range(0, len(prompts), size * processes):
+                batch = prompts[start : start + size * processes]
+                share = -(-len(batch) // processes)
+                padded = batch + batch[:1] * (share * processes - len(batch))
+                own = self.tokenize(padded[rank * share :][:share])
+                if self.local.shares_prompts:
+                    drawn = [trace.tokens for trace in self.by_short_cut(own, greedy)]
+                else:
+                    drawn = self.by_trl(own)[0]
+                completions += gather_object(drawn)[: len(batch)]
         return completions
 
     def _seed(self) -> None:

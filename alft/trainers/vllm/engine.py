@@ -68,14 +68,20 @@ class Engine(VLLMGeneration):
             return overridden(self, top_k=1)
         return overridden(self, temperature=0.0)
 
+    @property
+    def sleeps(self) -> bool:
+        """Whether it gives up its weights and its cache between rollouts."""
+        return bool(self.mode == "colocate" and self.enable_sleep_mode)
+
     @contextmanager
     def awake(self) -> Iterator[None]:
-        """In sleep mode, the engine would drop its weights after every batch of this block."""
-        if self.mode != "colocate" or not self.enable_sleep_mode:
-            yield
-            return
+        """Keep an engine that `sleeps` awake for all batches of this block. It has no weights yet.
+
+        TRL wakes only what its two flags say is asleep, so they must follow.
+        """
         self.llm.wake_up()
+        self._llm_weights_sleeping = self._llm_kv_cache_sleeping = False
         with overridden(self, enable_sleep_mode=False):
             yield
         self.llm.sleep(level=2)
-        self._llm_weights_sleeping = True
+        self._llm_weights_sleeping = self._llm_kv_cache_sleeping = True
