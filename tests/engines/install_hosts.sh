@@ -13,4 +13,4 @@ host() {
 }
 host "$1/old-trl" trl==0.24.0 transformers==4.57.6
 # verl imports the others, but does not ask for them.
-host "$1/verl" verl==0.9.1 cachetools fastapi uvicorn
+host "$1/verl" verl==0.9.1 cachetools fastapi uvicorn TransferQueue==0.1.10

@@ -31,4 +31,4 @@ def test_trl_0_24_reaches_the_dice(tmp_path):
 
 def test_verl_finds_the_plug_in_and_gets_alfts_advantages(tmp_path):
     *_, last = run("verl", ROOT / "tests/engines/in_verl.py", folder=tmp_path)
-    assert last.startswith("Refused: alft's advantages need the scores of alft.verl.compute_score")
+    assert last == "All passed."
