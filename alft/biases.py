@@ -8,6 +8,10 @@ from collections.abc import Iterator
 from typing import Any
 
 DROPOUT = "disable_dropout", "samples one policy and scores another"
+ASYNC_TRAINER = (
+    "AsyncGRPOTrainer divides each group's advantages by their deviation, and its loss by the "
+    "number of sampled tokens, and it trains on samples of older weights."
+)
 _NEUTRAL = {
     "top_p": 1,
     "top_k": 0,
@@ -53,9 +57,10 @@ def breaches(args: Any) -> Iterator[tuple[str, str]]:
     for name, breaks, effect in _BREACHES:
         if value(name) is not None and breaks(value(name)):
             yield name, effect
-    if args.use_vllm and not value("vllm_importance_sampling_correction", True):
-        effect = "ignores the gap between vLLM's distribution and the policy"
-        yield "vllm_importance_sampling_correction", effect
+    correction = "vllm_importance_sampling_correction"
+    if args.use_vllm and not value(correction):  # RLOO has no such setting, and no correction.
+        name = correction if hasattr(args, correction) else "use_vllm"
+        yield name, "ignores the gap between vLLM's distribution and the policy"
 
 
 def of_the_model(trainer: Any) -> Iterator[str]:
@@ -87,6 +92,8 @@ def dropout_rates(holder: Any) -> list[str]:
 
 _BREACHES: list[tuple[str, Any, str]] = [
     ("scale_rewards", lambda v: v not in ("none", False), "divides by a deviation of the sample"),
+    ("normalize_advantages", bool, "divides by a deviation of the sample"),
+    ("reward_clip_range", bool, "cuts off the ends of the reward table"),
     ("loss_type", lambda v: v != "dr_grpo", "is not a constant times the tokens' sum"),
     ("multi_objective_aggregation", lambda v: v != "sum_then_normalize", "rescales each reward"),
     ("importance_sampling_level", lambda v: v != "token", "reweighs tokens"),

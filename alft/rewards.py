@@ -6,11 +6,14 @@
 It imports no trainer. `Rules.for_group_mean` says why the gradient is exact.
 """
 
-import inspect
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from itertools import groupby
+from multiprocessing import current_process
+from traceback import walk_stack
 from typing import Any
+
+import torch
 
 from alft import biases, plugins, spreading
 from alft.answers import AnswerReader, Trace
@@ -30,6 +33,8 @@ _SETTINGS = (
     *("no_answer_reward", "reward_scale", "similarity"),
 )
 _OF_THE_TRAINER = ("completion_ids", "environments")
+_ASYNC_WORKER = "grpo-rollout-worker-child"
+"""The process in which `AsyncGRPOTrainer` calls its rewards. Nothing else there tells of it."""
 
 
 def game_reward(
@@ -38,6 +43,7 @@ def game_reward(
     *,
     extract_answer: Callable[..., Any] | AnswerReader | None = None,
     num_generations: int | None = None,
+    allow_bias: bool = False,
     **settings: Any,
 ) -> "GameReward":
     """A function of `prompts`, `completions` and the data's other columns, as TRL calls one.
@@ -48,6 +54,7 @@ def game_reward(
         extract_answer: A function from a completion to its answer or None, or an `AnswerReader`.
         num_generations: K. By default the calling trainer's. With no trainer, it is the greatest
             number that divides each run of equal prompts.
+        allow_bias: Run under `AsyncGRPOTrainer`, though its gradient is never the exact one.
         **settings: `among`, `checker`, `gold_weight`, `label_column`, `margin`, `no_answer_reward`,
             `reward_scale` and `similarity`, as in docs/settings.md. Any other is an option of the
             game, such as the target game's `distribution`.
@@ -57,17 +64,21 @@ def game_reward(
     referee = Referee(
         estimator, game, reader=extract_answer, options=settings, for_group_mean=True, **known
     )
-    return GameReward(referee, num_generations)
+    return GameReward(referee, num_generations, allow_bias)
 
 
 def check_config(config: Any) -> list[str]:
     """A sentence for each setting that would bias the gradient, so none if it is exact.
 
-    It takes a `GRPOConfig`, or a trainer, whose model is then checked too.
+    It takes a `GRPOConfig`, an `RLOOConfig` or an `AsyncGRPOConfig`, or the trainer of one, whose
+    model is then checked too.
     """
     args = getattr(config, "args", config)
+    kinds = {kind.__name__ for kind in type(args).__mro__}
+    if "AsyncGRPOConfig" in kinds:
+        return [biases.ASYNC_TRAINER]
     found = list(biases.breaches(args))
-    if args.beta:
+    if args.beta and "RLOOConfig" not in kinds:  # RLOO's KL is that of whole completions.
         found.append(("beta", "adds TRL's per-token KL term, which is not the KL's gradient"))
     if (args.num_generations or 0) < 3:
         found.append(("num_generations", "is under the 3 that a game's reward needs"))
@@ -82,8 +93,8 @@ class GameReward:
         metrics: Those of the latest batch.
     """
 
-    def __init__(self, referee: Referee, num_generations: int | None) -> None:
-        self.referee, self.num_generations = referee, num_generations
+    def __init__(self, referee: Referee, num_generations: int | None, allow_bias: bool) -> None:
+        self.referee, self.num_generations, self.allow_bias = referee, num_generations, allow_bias
         self.__name__ = plugins.name_of(referee.objective.game).rpartition(".")[2]
         self.metrics: dict[str, float] = {}
         self._is_checked = False
@@ -94,7 +105,16 @@ class GameReward:
     def __call__(
         self, prompts: Sequence[Any], completions: Sequence[Any], **columns: Any
     ) -> list[float]:
-        referee, trainer = self.referee, _calling_trainer()
+        trainer = _calling_trainer(columns)
+        # TRL calls an `async def` in another thread, where every process would gather on GPU 0.
+        on_gpu = trainer is not None and trainer.args.device.type == "cuda"
+        with torch.cuda.device(trainer.args.device if on_gpu else -1):
+            return self._rewards(trainer, prompts, completions, columns)
+
+    def _rewards(
+        self, trainer: Any, prompts: Sequence[Any], completions: Sequence[Any], columns: Row
+    ) -> list[float]:
+        referee = self.referee
         training = trainer is None or trainer.model.training
         rows = _rows(prompts, completions, columns)
         if not self._is_checked:
@@ -127,6 +147,11 @@ class GameReward:
         return list(rewards.flatten()[start : start + len(rows)].tolist())
 
     def _check(self, trainer: Any) -> None:
+        if current_process().name == _ASYNC_WORKER and not self.allow_bias:
+            raise InputError(
+                f"{biases.ASYNC_TRAINER} So the gradient of game_reward would be biased. Use "
+                "GRPOTrainer or RLOOTrainer, or pass allow_bias=True to game_reward."
+            )
         for fault in check_config(trainer) if trainer else ():
             warn(f"{fault} So the gradient of game_reward is not exact.")
         if self.referee.similarity:
@@ -184,16 +209,18 @@ def _text(completion: Any) -> str:
     return content if isinstance(content, str) else "".join(p.get("text", "") for p in content)
 
 
-def _calling_trainer() -> Any:
-    """TRL tells a reward function neither K nor its config, so they are read from the caller."""
+def _calling_trainer(columns: Row) -> Any:
+    """TRL tells a reward function neither K nor its config, but `log_metric` is its own method.
 
-    def callers() -> Iterator[Any]:
-        frame = inspect.currentframe()
-        while frame := frame and frame.f_back:
-            yield frame.f_locals.get("self") if "self" in frame.f_code.co_varnames else None
-
+    TRL 0.24 passes none, and a wrapper may leave it out. Then the trainer is sought on the stack.
+    """
+    frames = (frame for frame, _ in walk_stack(None) if "self" in frame.f_code.co_varnames)
+    callers = [frame.f_locals.get("self") for frame in frames]
     needed = ("num_generations", "args", "model", "reward_funcs")
-    return next((own for own in callers() if all(hasattr(own, name) for name in needed)), None)
+    for candidate in (getattr(columns.get("log_metric"), "__self__", None), *callers):
+        if all(hasattr(candidate, name) for name in needed):
+            return candidate
+    return None
 
 
 def _finished(trainer: Any, completion_ids: Any) -> list[bool] | None:

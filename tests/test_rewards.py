@@ -1,5 +1,9 @@
 """The games as plain reward functions."""
 
+import inspect
+import multiprocessing
+import pickle
+import re
 import subprocess
 import sys
 import tomllib
@@ -7,7 +11,7 @@ from itertools import product
 
 import pytest
 import torch
-from trl import GRPOConfig
+from trl import AsyncGRPOConfig, AsyncGRPOTrainer, GRPOConfig, RLOOConfig
 
 from alft.answers import AnswerReader
 from alft.errors import AlftWarning, InputError
@@ -119,6 +123,31 @@ def test_the_check_names_what_would_bias_the_gradient(tmp_path):
     assert named(**stock.UNBIASED, **others) == list(others)
 
 
+def test_the_check_knows_rloos_settings_and_that_its_kl_is_exact(tmp_path):
+    def named(**settings):
+        faults = check_config(RLOOConfig(tmp_path, use_cpu=True, bf16=False, **settings))
+        return [fault.partition("=")[0] for fault in faults]
+
+    assert named(num_generations=4, beta=0.1) == []
+    others = {"normalize_advantages": True, "reward_clip_range": (-1, 1), "use_vllm": True}
+    assert named(num_generations=4, **others) == list(others)
+
+
+def test_the_asynchronous_trainer_is_refused_unless_its_bias_is_allowed(tmp_path, monkeypatch):
+    (fault,) = check_config(AsyncGRPOConfig(tmp_path, use_cpu=True, bf16=False))
+    assert "divides each group's advantages by their deviation" in fault
+
+    # It pickles its rewards, and calls them in a process that has this name.
+    source = inspect.getsource(inspect.getmodule(AsyncGRPOTrainer))
+    (name,) = re.findall(r'name="(.*-child)"', source)
+    monkeypatch.setattr(multiprocessing.current_process(), "name", name)
+    refusing, allowing = pickle.loads(pickle.dumps([game_reward(), game_reward(allow_bias=True)]))
+    group = {"prompts": ["p"] * 3, "completions": ["1", "1", "2"]}
+    with pytest.raises(InputError, match=r"AsyncGRPOTrainer divides.*allow_bias=True"):
+        refusing(**group)
+    assert allowing(**group) == pytest.approx(TABLES["aqp"].table(1)[[1, 1, 0]])
+
+
 def test_the_check_of_a_trainer_looks_at_its_model(tmp_path):
     network = tiny.family("qwen3_moe", attention_dropout=0.5)
     network.generation_config.update(do_sample=True, suppress_tokens=[1], min_p=0.2, top_p=0.5)
@@ -134,10 +163,22 @@ def test_a_first_batch_with_no_answers_draws_a_warning_and_images_do_not_part_a_
         game_reward()(prompts=prompts, completions=["A dog.", "A cat.", "A dog."])
 
 
-def test_a_stock_trainer_gives_it_k_its_config_and_which_completions_were_cut_off(tmp_path):
+def awaited(reward):
+    async def wrapper(**columns):
+        return reward(**columns)
+
+    return wrapper
+
+
+def without_log_metric(reward):
+    return lambda log_metric, **columns: reward(**columns)
+
+
+@pytest.mark.parametrize("wrap", [lambda reward: reward, awaited, without_log_metric])
+def test_a_stock_trainer_gives_it_k_its_config_and_which_completions_were_cut_off(tmp_path, wrap):
     reward = game_reward("diversity", extract_answer=AnswerReader("exact", pattern="[abc]+"))
     options = {"scale_rewards": "group", "num_generations_eval": 2, "max_steps": 1}
-    trainer = stock.trainer(tmp_path, reward, tiny.model("gpt2"), "abc", "a", **options)
+    trainer = stock.trainer(tmp_path, wrap(reward), tiny.model("gpt2"), "abc", "a", **options)
     with pytest.warns(AlftWarning) as warnings:
         trainer.train()
     assert {str(w.message).partition("=")[0] for w in warnings} >= {
@@ -145,9 +186,12 @@ def test_a_stock_trainer_gives_it_k_its_config_and_which_completions_were_cut_of
         "disable_dropout",
     }
     (logged, *_) = trainer.state.log_history
-    assert logged["diversity/distinct_answers"] <= 4 and reward.referee.guard.groups_seen == 8
-    assert logged["diversity/cut_off_rate"] == pytest.approx(logged["completions/clipped_ratio"])
-    assert logged["diversity/no_answer_rate"] >= logged["diversity/cut_off_rate"] > 0
+    metrics = reward.metrics
+    assert metrics["distinct_answers"] <= 4 and reward.referee.guard.groups_seen == 8
+    assert metrics["cut_off_rate"] == pytest.approx(logged["completions/clipped_ratio"])
+    assert metrics["no_answer_rate"] >= metrics["cut_off_rate"] > 0
+    if wrap is not without_log_metric:
+        assert logged["diversity/cut_off_rate"] == pytest.approx(metrics["cut_off_rate"])
     trainer.evaluate(trainer.train_dataset)
     assert reward.referee.guard.groups_seen == 8
 
