@@ -35,7 +35,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("--samples-per-step", type=int, metavar="N", help="set prompts_per_step to N / K")
     add("--launch-config", type=Path, metavar="FILE", help="start jobs by `accelerate launch`")
-    add("--jobs", type=int, metavar="N", help="at a time; by default 1, or all on SLURM")
+    add("--jobs", type=int, metavar="N", help="at a time; by default one for each GPU")
     add("--cluster", choices=("slurm", "local"), help="submit jobs through submitit")
     add(
         "--cluster-option",
@@ -60,21 +60,22 @@ def run(options: argparse.Namespace) -> int:
         f"{len(jobs)} jobs in {root}, of which {len(jobs) - len(waiting)} have finished.",
         flush=True,
     )
+    launch = launchers.read_launch(options.launch_config)
     if waiting:
-        plan.check(jobs, launchers.processes_in(options.launch_config))
+        plan.check(jobs, launch.processes)
     if options.dry_run:
         for job in waiting:
             print(shlex.join(["alft", "train", *_arguments(job, options)]))
         return 0
 
-    at_once = options.jobs or (len(jobs) if options.cluster == "slurm" else 1)
-    if min(at_once, len(waiting)) > 1:
+    slots = _slots(jobs, options, launch)
+    if min(len(slots), len(waiting)) > 1:
         plan.require_own_servers(waiting)
-    start = _starter(root, options, at_once)
+    start = _starter(root, options, len(slots), launch.processes)
     (root / "logs").mkdir(parents=True, exist_ok=True)
     try:
         with FileLock(root / ".sweep.lock", timeout=0):
-            failed = _work_through(waiting, start, at_once, len(jobs))
+            failed = _work_through(waiting, start, slots, len(jobs))
     except Timeout:
         raise InputError(f"Another sweep is using {root} now.") from None
     for job in failed:
@@ -106,21 +107,35 @@ def _log(root: Path, job: Job) -> Path:
     return root / "logs" / f"{job.folder.path.name}.log"
 
 
-def _starter(root: Path, options: argparse.Namespace, at_once: int) -> Callable[[Job], Any]:
+def _slots(
+    jobs: list[Job], options: argparse.Namespace, launch: launchers.Launch
+) -> list[list[str]]:
+    """For each job that can run at one time, its GPUs. SLURM hands out its own."""
+    from alft.sweeps import gpus
+
+    if options.cluster == "slurm":
+        return [[]] * (options.jobs or len(jobs))
+    on_cpu = all(job.settings.trainer.get("use_cpu") for job in jobs)
+    visible = [] if on_cpu else gpus.visible_gpus(launch)
+    fitting = 1 if any(job.uses_server for job in jobs) else len(visible) // launch.processes
+    at_once = min(options.jobs or max(1, fitting), len(jobs))
+    return gpus.divide(visible, launch.processes, at_once)
+
+
+def _starter(
+    root: Path, options: argparse.Namespace, at_once: int, processes: int
+) -> Callable[[Job, list[str]], Any]:
     executor = options.cluster and launchers.cluster_executor(
-        options.cluster,
-        root / "logs" / "submitit",
-        options.cluster_option,
-        launchers.processes_in(options.launch_config),
+        options.cluster, root / "logs" / "submitit", options.cluster_option, processes
     )
     shares_cores = at_once > 1 and options.cluster != "slurm"
     threads = (
         {"OMP_NUM_THREADS": str(max(1, (os.cpu_count() or 1) // at_once))} if shares_cores else {}
     )
 
-    def start(job: Job) -> Any:
+    def start(job: Job, gpus: list[str]) -> Any:
         command = launchers.Command(
-            _arguments(job, options), options.launch_config, _log(root, job), threads
+            _arguments(job, options), options.launch_config, _log(root, job), threads, gpus
         )
         return launchers.Submitted(executor, command) if executor else command.start()
 
@@ -128,34 +143,38 @@ def _starter(root: Path, options: argparse.Namespace, at_once: int) -> Callable[
 
 
 def _work_through(
-    jobs: list[Job], start: Callable[[Job], Any], at_once: int, total: int
+    jobs: list[Job], start: Callable[[Job, list[str]], Any], slots: list[list[str]], total: int
 ) -> list[Job]:
     """The jobs that failed. On a signal, running jobs save before the sweep ends."""
     waiting, failed = deque(jobs), []
-    running: list[tuple[Job, Any]] = []
+    running: dict[int, tuple[Job, Any]] = {}  # By slot.
     received: list[int] = []
     numbers = (signal.SIGINT, signal.SIGTERM)
     before = {number: signal.signal(number, lambda n, _: received.append(n)) for number in numbers}
     try:
         with tqdm(desc="Sweep", total=total, initial=total - len(jobs), unit="job") as bar:
             while (waiting or running) and not received:
-                while waiting and len(running) < at_once:
-                    running.append((waiting[0], start(waiting.popleft())))
-                    bar.set_postfix_str(running[-1][0].label)
+                for slot, gpus in enumerate(slots):
+                    if waiting and slot not in running:
+                        job = waiting.popleft()
+                        running[slot] = job, start(job, gpus)
+                        bar.set_postfix_str(job.label)
                 time.sleep(0.2)
-                for job, process in [pair for pair in running if pair[1].poll() is not None]:
-                    running.remove((job, process))
+                for slot, (job, process) in list(running.items()):
+                    if process.poll() is None:
+                        continue
+                    del running[slot]
                     bar.update()
                     if not job.is_finished and not received:
                         failed.append(job)
                         bar.write(f"{job.label} failed; going on with the rest.", file=sys.stderr)
     finally:
-        for _, process in running:
+        for _, process in running.values():
             process.terminate()
         for number, handler in before.items():
             signal.signal(number, handler)
     if received:
-        for _, process in running:
+        for _, process in running.values():
             if hasattr(process, "wait"):
                 process.wait()
         raise Stopped("The sweep has stopped. The same command takes it up again.", received[0])

@@ -21,13 +21,23 @@ _TIME_TO_SAVE = {"TORCH_ELASTIC_SHUTDOWN_TIMEOUT": "1800"}
 _MOST_REQUEUES = 100
 
 
-def processes_in(launch_config: Path | None) -> int:
+@dataclass(frozen=True)
+class Launch:
+    """What a launch file asks for."""
+
+    processes: int = 1
+    gpu_ids: str = "all"
+
+
+def read_launch(launch_config: Path | None) -> Launch:
     if launch_config is None:
-        return 1
+        return Launch()
     from accelerate.commands.config.config_args import load_config_from_file
 
     try:
-        return max(1, int(load_config_from_file(str(launch_config)).num_processes))
+        config = load_config_from_file(str(launch_config))
+        gpu_ids = "all" if config.gpu_ids is None else str(config.gpu_ids)
+        return Launch(max(1, int(config.num_processes)), gpu_ids)
     except (
         OSError,
         ValueError,
@@ -49,6 +59,8 @@ class Command:
     log: Path
     environment: dict[str, str] = field(default_factory=dict)
     """Defaults, for variables that the user has not set."""
+    gpus: list[str] = field(default_factory=list)
+    """All that the job may see. With none, the launch file or the cluster decides."""
 
     _running: "Running | None" = field(default=None, init=False)
 
@@ -62,13 +74,15 @@ class Command:
                 str(self.launch_config),
             ]
             launcher += ["--main_process_port", str(_free_port())]
+            launcher += ["--gpu_ids=all"] if self.gpus else []  # The file's would outrank ours.
+        own_gpus = {"CUDA_VISIBLE_DEVICES": ",".join(self.gpus)} if self.gpus else {}
         with self.log.open("ab") as log:
             return Running(
                 [sys.executable, *launcher, "-m", "alft.train", *self.arguments],
                 stdin=subprocess.DEVNULL,
                 stdout=log,
                 stderr=log,
-                env=_TIME_TO_SAVE | self.environment | dict(os.environ),
+                env=_TIME_TO_SAVE | self.environment | dict(os.environ) | own_gpus,
                 has_launcher=bool(launcher),
             )
 

@@ -23,6 +23,11 @@ class Job:
     folder: RunFolder
 
     @property
+    def uses_server(self) -> bool:
+        fields = self.settings.trainer
+        return bool(fields.get("use_vllm")) and fields.get("vllm_mode") == "server"
+
+    @property
     def is_finished(self) -> bool:
         return self.folder.is_finished(self.settings.steps)
 
@@ -92,8 +97,7 @@ def check(jobs: Sequence[Job], processes: int) -> None:
 
 def require_own_servers(jobs: Sequence[Job]) -> None:
     """For jobs that run at one time. A vLLM server holds the weights of just one."""
-    fields = [job.settings.trainer for job in jobs]
-    if sum(bool(own.get("use_vllm")) and own.get("vllm_mode") == "server" for own in fields) > 1:
+    if sum(job.uses_server for job in jobs) > 1:
         raise InputError(
             "These jobs would overwrite one another's weights on the vLLM server. Pass --jobs 1, "
             "or set trainer.vllm_mode=colocate."

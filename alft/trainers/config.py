@@ -9,7 +9,7 @@ from trl import GRPOConfig
 
 from alft import biases, plugins
 from alft.compat.arguments import FormerFields
-from alft.errors import InputError, notice, require_choice, warn
+from alft.errors import InputError, require_choice, warn
 from alft.estimators.base import HasTable
 from alft.estimators.group_tables import require_group_size
 from alft.objective import Objective, check_fields, setting
@@ -90,7 +90,6 @@ class GameGRPOConfig(FormerFields, TrainerSettings, Objective, GRPOConfig):
             raise InputError(str(error)) from error
         hardware.keep_gradients_sharded(self)
         if self.n_gpu > 1:  # TRL refuses DataParallel, which is what Transformers would then use.
-            notice("Using the first GPU. For all of them, use `accelerate launch`.")
             self._n_gpu = 1
         if self.mode == "unbiased":
             dropout = [] if self.disable_dropout else [biases.DROPOUT]

@@ -384,6 +384,9 @@ class GameGRPOTrainer(GRPOTrainer):
         if self.is_world_process_zero():
             remarks = self.referee.describe(), self.referee.game.remark(self.args.beta)
             notice(" ".join(filter(None, remarks)))
+        is_alone = self.args.world_size == 1 and not self.is_model_parallel
+        if is_alone and self.args.device.type == "cuda" and torch.cuda.device_count() > 1:
+            notice("Using the first GPU. For all of them, use `accelerate launch`.")
         checkpoint = None
         if resume_from_checkpoint:
             checkpoint = str(self._writer.find(resume_from_checkpoint))

@@ -1,10 +1,11 @@
 from pathlib import Path
 
 import pytest
+import torch
 
 from alft.errors import InputError
 from alft.runs.records.folder import RunFolder
-from alft.sweeps import plan
+from alft.sweeps import launchers, plan
 from tests.launching import QUICK, ROOT
 
 BASE = [line for line in QUICK if not line.startswith(("K=", "prompts_per_step="))]
@@ -109,3 +110,63 @@ def test_jobs_may_not_share_a_vllm_server_at_one_time():
     plan.require_own_servers(jobs[:1])
     with pytest.raises(InputError, match="--jobs 1"):
         plan.require_own_servers(jobs)
+
+
+@pytest.fixture
+def sweep_on_gpus(alft, monkeypatch):
+    """Sweeps five jobs, of which the first outlasts the rest. Gives the GPUs that each could see,
+    and the most that ran at one time."""
+    started, running, most = [], set(), []
+
+    class Process:
+        def __init__(self, command, env, **_):
+            named = [word.partition("=")[2] for word in command if word.startswith("--gpu_ids")]
+            assert named in ([], ["all"])
+            self.polls = 1 if started else 5
+            started.append(env.get("CUDA_VISIBLE_DEVICES"))
+            running.add(self)
+            most.append(len(running))
+
+        def poll(self):
+            self.polls -= 1
+            return None if self.polls else running.remove(self) or 1
+
+    def sweep(count, variable, *arguments):
+        monkeypatch.setattr(torch.cuda, "device_count", lambda: count)
+        monkeypatch.delenv("CUDA_VISIBLE_DEVICES", raising=False)
+        if variable is not None:
+            monkeypatch.setenv("CUDA_VISIBLE_DEVICES", variable)
+        result = alft("sweep", *QUICK, "seed=range(5)", "output_dir=grid", *arguments, code=1)
+        return started, max(most), "will share" in result.err
+
+    monkeypatch.setattr(launchers, "Running", Process)
+    monkeypatch.setattr(plan, "check", lambda *_: None)
+    Path("pairs.yaml").write_text((ROOT / "launch/ddp.yaml").read_text().replace(": 8", ": 2"))
+    Path("named.yaml").write_text(Path("pairs.yaml").read_text() + "gpu_ids: 4,5,6,7\n")
+    return sweep
+
+
+@pytest.mark.parametrize(
+    ("count", "variable", "arguments", "seen", "at_once"),
+    [
+        (2, None, [], ["0", "1", "1", "1", "1"], 2),
+        (3, "5,GPU-ab,2", [], ["5", "GPU-ab", "2", "GPU-ab", "2"], 3),
+        (8, None, ["--jobs=2"], ["0", "1", "1", "1", "1"], 2),
+        (2, "3,1", ["--jobs=1"], ["3,1"] * 5, 1),
+        (5, None, ["--launch-config=pairs.yaml"], ["0,1", *["2,3"] * 4], 2),
+        (8, None, ["--launch-config=named.yaml"], ["4,5", *["6,7"] * 4], 2),
+        (2, None, ["trainer.use_vllm=true", "trainer.vllm_mode=server"], ["0,1"] * 5, 1),
+        (2, None, ["trainer.use_cpu=true"], [None] * 5, 1),
+        (2, None, [f"--launch-config={ROOT}/launch/cpu.yaml"], [None] * 5, 1),
+        (0, None, [], [None] * 5, 1),
+        (0, "", ["--jobs=2"], [""] * 5, 2),
+    ],
+)
+def test_each_job_gets_gpus_that_no_running_job_has(
+    sweep_on_gpus, count, variable, arguments, seen, at_once
+):
+    assert sweep_on_gpus(count, variable, *arguments) == (seen, at_once, False)
+
+
+def test_more_jobs_than_gpus_share_them_evenly_and_are_told_so(sweep_on_gpus):
+    assert sweep_on_gpus(2, None, "--jobs=4") == (["0", "1", "0", "1", "1"], 4, True)
