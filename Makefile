@@ -1,7 +1,9 @@
 PYTHON ?= python3
+DEVICE ?= cuda
 BIN := .venv/bin
+IN_PARALLEL := --numprocesses auto --maxprocesses 4 --dist loadfile
 
-.PHONY: setup demo test test-slow test-engines lint root
+.PHONY: setup demo test test-slow test-gpu test-engines test-oldest test-newest versions lint root
 
 setup: .venv/.installed
 
@@ -9,10 +11,37 @@ demo: setup
 	@$(BIN)/alft train
 
 test: setup
-	$(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist loadfile -m "not slow"
+	$(BIN)/pytest $(IN_PARALLEL) -m "not slow"
 
 test-slow: setup
-	$(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist loadfile -m slow
+	$(BIN)/pytest $(IN_PARALLEL) -m slow
+
+# With no network there can be no .venv, so a Python that has the libraries is taken as it is.
+test-gpu:
+	@python=$(PYTHON); \
+	if test -d .venv || ! $$python -c 'import pytest, trl, latex2sympy2_extended' 2>/dev/null; then \
+		$(MAKE) --silent setup || exit; python=$(BIN)/python; \
+	fi; \
+	$$python -m pytest tests/gpu --device $(DEVICE) -rfEs
+
+# The two ends of the ranges in pyproject.toml. alft itself is not installed there.
+test-oldest test-newest: test-%: .venv-%/.installed
+	PYTHONPATH=$(CURDIR) .venv-$*/bin/python -m pytest $(IN_PARALLEL) -m "not slow"
+	.venv-$*/bin/python -m pytest tests/gpu --device cpu
+	.venv-$*/bin/python -m benchmarks.gpu --tiny gsm8k
+
+.venv-%/.installed: tests/versions/%.txt | setup
+	@echo "Installing the $* libraries into .venv-$*. With CUDA, they take about 6 GB."
+	@$(BIN)/uv venv --quiet --clear --python $(BIN)/python .venv-$*
+	@$(BIN)/uv pip install --quiet --python .venv-$* --requirement $< \
+		$$(grep -E '^(hypothesis|math-verify|pytest)' constraints.txt)
+	@touch $@
+
+RESOLVE := $(BIN)/uv pip compile pyproject.toml --quiet --upgrade --python-version 3.11 \
+	--prerelease-package sympy=disallow --no-annotate --custom-compile-command "make versions"
+versions: setup
+	$(RESOLVE) --extra embeddings --resolution lowest-direct --output-file tests/versions/oldest.txt
+	$(RESOLVE) --extra embeddings --output-file tests/versions/newest.txt
 
 test-engines: .venv-engines/.installed .venv-hosts/.installed
 	tests/engines/run.sh .venv-engines pytest tests/engines --numprocesses 2 --dist loadgroup
@@ -20,7 +49,7 @@ test-engines: .venv-engines/.installed .venv-hosts/.installed
 root:
 	@test "$$(id -u)" = 0 || { echo "make test-engines needs root, for SLURM and for a network of its own."; exit 1; }
 
-.venv-engines/.installed: pyproject.toml tests/engines/constraints.txt tests/engines/install.sh | root
+.venv-engines/.installed: pyproject.toml tests/engines/constraints.txt tests/versions/oldest.txt tests/engines/install.sh | root
 	@echo "Installing CPU builds of the engines into .venv-engines. This takes a few minutes."
 	@PYTHON=$(PYTHON) tests/engines/install.sh .venv-engines
 	@touch $@

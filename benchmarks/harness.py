@@ -78,6 +78,19 @@ def trainer_for(*overrides: str, config_dir: Path | None = None) -> Iterator[Any
         yield assembly.build_trainer(settings, Preflight(1).check(settings))
 
 
+def stock_config(args: Any) -> Any:
+    """A `GRPOConfig` for the same work as a `GameGRPOConfig`'s."""
+    from trl import GRPOConfig
+
+    same = (
+        *("num_generations", "per_device_train_batch_size", "gradient_accumulation_steps", "beta"),
+        *("max_completion_length", "max_steps", "loss_type", "use_cpu", "bf16", "logging_steps"),
+        *("model_init_kwargs", "save_strategy", "disable_tqdm", "activation_checkpointing"),
+        *("learning_rate", "temperature", "seed"),
+    )
+    return GRPOConfig(args.output_dir, **{name: getattr(args, name) for name in same})
+
+
 def train_fully(trainer: Any) -> None:
     """`trainer.train()` also returns after a signal, and such a run must not give a result."""
     trainer.train()

@@ -16,7 +16,7 @@ from collections import Counter
 from typing import Any
 
 from alft import terminal
-from benchmarks.harness import process_pool, profiled, train_fully
+from benchmarks.harness import process_pool, profiled, stock_config, train_fully
 
 SHAPES = {"few_shot": {"shots": 4, "new_tokens": 64}, "zero_shot": {"shots": 0, "new_tokens": 256}}
 K = 16
@@ -32,7 +32,7 @@ def agreement(completions: list[Any], **_: Any) -> list[float]:
 
 
 def build_dice(kind: str, folder: str) -> Any:
-    from trl import GRPOConfig, GRPOTrainer
+    from trl import GRPOTrainer
 
     from alft.runs import assembly, models
     from alft.runs.config.compose import compose
@@ -50,15 +50,10 @@ def build_dice(kind: str, folder: str) -> Any:
     def rarity(completions: list[str], **_: Any) -> list[float]:
         return [-completions.count(text) / len(completions) for text in completions]
 
-    same = (
-        *("num_generations", "per_device_train_batch_size", "gradient_accumulation_steps", "beta"),
-        *("max_completion_length", "max_steps", "loss_type", "use_cpu", "bf16", "logging_steps"),
-        *("model_init_kwargs", "save_strategy", "disable_tqdm", "activation_checkpointing"),
-    )
     return GRPOTrainer(
         settings.model.name,
         rarity,
-        GRPOConfig(folder, **{name: getattr(parts.args, name) for name in same}),
+        stock_config(parts.args),
         train_dataset=parts.prompts.train,
         processing_class=parts.tokenizer,
         peft_config=models.lora(settings.model),

@@ -19,6 +19,11 @@ settings.register_profile("alft", derandomize=True, deadline=None, max_examples=
 settings.load_profile("alft")
 
 
+def pytest_addoption(parser):
+    devices = "cuda", "cpu", "strict"
+    parser.addoption("--device", choices=devices, default="cuda", help="where tests/gpu run")
+
+
 @pytest.fixture(scope="session", autouse=True)
 def cache_of_this_test_run(tmp_path_factory):
     root = tmp_path_factory.getbasetemp()

@@ -197,7 +197,7 @@ def nudge(network, size=0.05):
     with torch.no_grad():
         for parameter in network.parameters():
             if parameter.requires_grad:
-                parameter += size * torch.randn(parameter.shape, generator=random)
+                parameter += size * torch.randn(parameter.shape, generator=random).to(parameter)
 
 
 def weights(network):

@@ -246,7 +246,9 @@ def test_cudnn_is_offered_only_the_shapes_that_trl_pads(
     as_on_a_gpu()
     settings = {"pad_to_multiple_of": 16, "activation_checkpointing": True, "beta": 0.1}
     network = tiny.family(family)
-    tiny.trainer(tmp_path, network, share_prompts=shared, max_completion_length=8, **settings).train()
+    tiny.trainer(
+        tmp_path, network, share_prompts=shared, max_completion_length=8, **settings
+    ).train()
     assert len(lengths[False]) > 3
     assert lengths[True] == (set() if shared and family == "llama" else {32})
     assert torch.backends.cuda.cudnn_sdp_enabled()

@@ -1,0 +1,264 @@
+"""Time a step of each GPU recipe, in alft and in stock TRL, on one GPU and with no network.
+
+    python -m benchmarks.gpu [gsm8k] [math] [--out figures.jsonl]
+    python -m benchmarks.gpu --tiny                  the same code on the CPU, at a tiny size
+
+The model has random weights in Qwen2.5 1.5B's shape. Each trainer has a process of its own, where
+a short step warms it up before a full one is timed. Each figure is written as it comes, and what
+is still running when the time is up is stopped.
+"""
+
+import argparse
+import json
+import logging
+import re
+import sys
+import tempfile
+import time
+from collections import Counter
+from collections.abc import Callable
+from contextlib import ExitStack
+from dataclasses import dataclass
+from multiprocessing import get_context
+from pathlib import Path
+from statistics import mean, median
+from typing import Any
+
+from alft import terminal
+from benchmarks.harness import stock_config, train_fully
+
+Report = Callable[[str, Any], None]
+STAGES = ("sampling", "rewards", "backward passes", "optimizer")
+WARM_UP_TOKENS = 32
+
+
+@dataclass(frozen=True)
+class Lengths:
+    """In tokens. With these, about one completion in a hundred meets its recipe's limit."""
+
+    question: int
+    median_completion: int
+    sigma: float
+
+
+RECIPES = {"gsm8k": Lengths(80, 250, 0.45), "math": Lengths(100, 500, 0.8)}
+TINY = Lengths(8, 32, 0.45)
+TINY_SETTINGS = [
+    *("prompts_per_step=4", "trainer.max_completion_length=80", "trainer.use_cpu=true"),
+    *("trainer.bf16=true", "trainer.activation_checkpointing=true"),  # A GPU's defaults.
+]
+
+
+def build(recipe: str, kind: str, tiny: bool, folder: Path) -> Any:
+    """The trainer of `alft train experiment=RECIPE`, or stock TRL's with the same settings."""
+    from trl import GRPOTrainer
+
+    from alft.answers import group_answers
+    from alft.runs import assembly
+    from alft.runs.config.compose import compose
+    from alft.runs.preflight import Preflight
+    from benchmarks import random_model
+
+    lengths = TINY if tiny else RECIPES[recipe]
+    shape = random_model.TINY if tiny else random_model.QWEN
+    random_model.write_tokenizer(folder / "model", shape["vocab_size"])
+    random_model.write_questions(folder / "q.jsonl", 128, lengths.question, shape["vocab_size"])
+    overrides = [
+        *(f"experiment={recipe}", f"model.name={folder}/model", f"output_dir={folder}/run"),
+        *(f"data.path={folder}/q.jsonl", "data.held_out_hub_id=null", "eval.prompts=0"),
+        *("steps=2", "trainer.save_strategy=no", "trainer.disable_tqdm=true"),
+        *TINY_SETTINGS * tiny,
+    ]
+    settings = compose(overrides)
+    parts = Preflight(1).check(settings)
+    tokenizer, parts.args.model_init_kwargs = parts.tokenizer, None
+    prompts = tokenizer.apply_chat_template(list(parts.prompts.train["prompt"]))["input_ids"]
+    ending = round(mean(map(len, prompts))), lengths.median_completion, lengths.sigma
+    model = random_model.build_model(shape, parts.args.device, *ending)
+    if kind == "alft":
+        return assembly.build_trainer(settings, parts, model)
+
+    def agreement(completions: list[Any], **_: Any) -> list[float]:
+        rewards = []
+        for start in range(0, len(completions), settings.K):
+            ids = group_answers(turns[-1]["content"] for turns in completions[start:][: settings.K])
+            rewards += [(id >= 0) * ids.count(id) / len(ids) for id in ids]
+        return rewards
+
+    args = stock_config(parts.args)
+    return GRPOTrainer(model, agreement, args, parts.prompts.train, processing_class=tokenizer)
+
+
+def time_second_step(trainer: Any, report: Report) -> None:
+    import torch
+    from transformers import PrinterCallback, TrainerCallback
+
+    from alft.runs.checking import memory
+    from alft.sharing.attention import without_cudnn
+    from alft.trainers.probes import short_traces
+
+    device, warm_up = trainer.args.device, ExitStack()
+    seconds: Counter[str] = Counter()
+    peaks: list[float] = []
+    began = started = time.perf_counter()
+
+    def end(stage: str | None) -> None:
+        """The next stage begins here. On a CPU, the peak is the process's so far."""
+        nonlocal started
+        if device.type == "cuda":
+            torch.cuda.synchronize()
+        if stage and trainer.state.global_step == 1:
+            seconds[stage] = time.perf_counter() - started
+            peaks.append(memory(device)[0] / 1e9)
+            report(f"{stage} (s)", seconds[stage])
+            report(f"{stage} (GB)", peaks[-1])
+        if device.type == "cuda":
+            torch.cuda.reset_peak_memory_stats()
+        started = time.perf_counter()
+
+    generate, prepare = trainer._generate, trainer._generate_and_score_completions
+
+    def sampling(prompts: Any) -> Any:
+        with without_cudnn():  # Or stock TRL's one step would plan for every length of its cache.
+            result = generate(prompts)
+        end("sampling")
+        if seconds:
+            lengths = list(map(len, result[1]))
+            report("median length", median(lengths))
+            report("longest", max(lengths))
+            report("tokens", sum(lengths))
+            report("sampled tokens a second", sum(lengths) / seconds["sampling"])
+        return result
+
+    def rewarding(inputs: Any) -> Any:
+        batch = prepare(inputs)
+        end("rewards")
+        if seconds:
+            report("share with an advantage", float((batch["advantages"] != 0).float().mean()))
+        return batch
+
+    class Clock(TrainerCallback):
+        def on_step_begin(self, *_: Any, **__: Any) -> None:
+            if trainer.state.global_step == 1:
+                warm_up.close()
+                report("warm-up (s)", time.perf_counter() - began)
+            end(None)
+
+        def on_pre_optimizer_step(self, *_: Any, **__: Any) -> None:
+            end("backward passes")
+
+        def on_optimizer_step(self, *_: Any, **__: Any) -> None:
+            end("optimizer")
+
+    trainer._generate, trainer._generate_and_score_completions = sampling, rewarding
+    trainer.remove_callback(PrinterCallback)
+    trainer.add_callback(Clock())
+    warm_up.enter_context(short_traces(trainer, WARM_UP_TOKENS))
+    train_fully(trainer)
+    if not trainer.state.log_history[1]["grad_norm"] > 0:
+        sys.exit("The timed step had no gradient, so it did not do a real step's work.")
+    report("peak (GB)", max(peaks))
+    report("step (s)", seconds.total())
+
+
+def measure(recipe: str, kind: str, tiny: bool, folder: Path, pipe: Any) -> None:
+    import torch
+    import trl
+
+    terminal.set_up()
+    logging.getLogger("alft").setLevel(logging.ERROR)
+    if not (tiny or torch.cuda.is_available()):
+        sys.exit("PyTorch finds no GPU. To run this on the CPU at a tiny size, pass --tiny.")
+    name = "CPU" if tiny else torch.cuda.get_device_name()
+    pipe.send(("on", f"{name}, torch {torch.__version__}, TRL {trl.__version__}"))
+    try:
+        time_second_step(build(recipe, kind, tiny, folder), lambda *figure: pipe.send(figure))
+    except torch.OutOfMemoryError:
+        pipe.send(("out of memory at (GB)", torch.cuda.max_memory_allocated() / 1e9))
+
+
+def run(recipe: str, kind: str, options: argparse.Namespace, deadline: float) -> dict[str, Any]:
+    figures: dict[str, Any] = {}
+
+    def write(name: str, value: Any) -> None:
+        figures[name] = value
+        shown = f"{value:,.2f}" if isinstance(value, float) else value
+        print(f"{recipe}, {kind}: {name}: {shown}", flush=True)
+        if options.out:
+            with options.out.open("a") as file:
+                print(json.dumps({"recipe": recipe, "trainer": kind, name: value}), file=file)
+
+    context, timed_from = get_context("spawn"), None
+    ours, theirs = context.Pipe(duplex=False)
+    with tempfile.TemporaryDirectory() as folder:
+        arguments = recipe, kind, options.tiny, Path(folder), theirs
+        process = context.Process(target=measure, args=arguments, daemon=True)
+        process.start()
+        theirs.close()
+        try:
+            while ours.poll(max(0, deadline - time.monotonic())):
+                write(*ours.recv())
+                if timed_from is None and "warm-up (s)" in figures:
+                    timed_from = time.monotonic()
+            process.kill()
+            if "step (s)" not in figures:
+                write("stopped after (s)", time.monotonic() - timed_from if timed_from else 0.0)
+        except EOFError:
+            pass
+        process.join()
+    return figures
+
+
+def estimated_peaks() -> dict[str, float]:
+    page = (Path(__file__).parents[1] / "docs/scaling.md").read_text("utf-8")
+    (row,) = re.findall(r"\*\*Peak on one GPU\*\*.*", page)
+    return dict(zip(RECIPES, map(float, re.findall(r"[\d.]+", row)), strict=True))
+
+
+def compare(recipe: str, ours: dict[str, Any], stock: dict[str, Any], tiny: bool) -> None:
+    for figures in (ours, stock):
+        if "step (s)" in figures:
+            figures["tokens a second, in all"] = figures["tokens"] / figures["step (s)"]
+    names = [
+        *("tokens", "sampled tokens a second", "tokens a second, in all"),
+        *(f"{stage} (s)" for stage in (*STAGES, "step")),
+        "peak (GB)",
+    ]
+    rows = [[name, ours.get(name), stock.get(name)] for name in names]
+    estimate = "the docs' estimate (GB)" + ", at full size" * tiny
+    terminal.print_table(
+        [recipe, "alft", "Stock TRL"], [*rows, [estimate, estimated_peaks()[recipe], None]]
+    )
+    if "step (s)" in ours and "step (s)" in stock:
+        print(f"alft's step is {stock['step (s)'] / ours['step (s)']:.2f} times as fast.")
+    elif "step (s)" in ours and stock.get("stopped after (s)"):
+        least = stock["stopped after (s)"] / ours["step (s)"]
+        print(f"alft's step is at least {least:.2f} times as fast. Name one recipe to finish it.")
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
+    parser.add_argument("recipes", nargs="*", default=[*RECIPES], help="gsm8k, math or both")
+    parser.add_argument("--tiny", action="store_true", help="on the CPU, at a tiny size")
+    parser.add_argument("--minutes", type=float, default=7.75, help="stop after this long")
+    parser.add_argument("--out", type=Path, help="append each figure to this file, as JSON")
+    options = parser.parse_args()
+    if not RECIPES.keys() >= set(options.recipes):
+        parser.error(f"the recipes are {' and '.join(RECIPES)}")
+    deadline = time.monotonic() + 60 * options.minutes
+    failed = False
+    for recipe in options.recipes:
+        ours = run(recipe, "alft", options, deadline)
+        if "on" not in ours:  # There is no GPU, or no time.
+            return 1
+        stock = run(recipe, "stock", options, deadline)
+        compare(recipe, ours, stock, options.tiny)
+        endings = {"step (s)", "stopped after (s)", "out of memory at (GB)"}
+        failed |= "step (s)" not in ours or not endings & stock.keys()
+    return int(failed)
+
+
+if __name__ == "__main__":
+    sys.exit(main())
