@@ -3,7 +3,7 @@ DEVICE ?= cuda
 BIN := .venv/bin
 IN_PARALLEL := --numprocesses auto --maxprocesses 4 --dist loadfile
 
-.PHONY: setup demo test test-slow test-gpu test-engines test-oldest test-newest versions lint root
+.PHONY: setup demo test test-slow test-gpu test-engines test-oldest test-newest vllm-resolves versions lint root
 
 setup: .venv/.installed
 
@@ -29,6 +29,11 @@ test-oldest test-newest: test-%: .venv-%/.installed
 	PYTHONPATH=$(CURDIR) .venv-$*/bin/python -m pytest $(IN_PARALLEL) -m "not slow"
 	.venv-$*/bin/python -m pytest tests/gpu --device cpu
 	.venv-$*/bin/python -m benchmarks.gpu --tiny gsm8k
+
+# vLLM caps Transformers, so too high a floor here would leave the extra with an old vLLM.
+test-newest: vllm-resolves
+vllm-resolves: setup
+	echo 'vllm>=0.35' | $(BIN)/uv pip compile pyproject.toml - --extra vllm --quiet >/dev/null
 
 .venv-%/.installed: tests/versions/%.txt | setup
 	@echo "Installing the $* libraries into .venv-$*. With CUDA, they take about 6 GB."

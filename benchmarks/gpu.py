@@ -248,15 +248,17 @@ def main() -> int:
     if not RECIPES.keys() >= set(options.recipes):
         parser.error(f"the recipes are {' and '.join(RECIPES)}")
     deadline = time.monotonic() + 60 * options.minutes
+    ours = {}
+    for recipe in options.recipes:  # These come first, since stock TRL may use up the time.
+        ours[recipe] = run(recipe, "alft", options, deadline)
+        if "on" not in ours[recipe]:  # There is no GPU, or no time.
+            return 1
     failed = False
     for recipe in options.recipes:
-        ours = run(recipe, "alft", options, deadline)
-        if "on" not in ours:  # There is no GPU, or no time.
-            return 1
         stock = run(recipe, "stock", options, deadline)
-        compare(recipe, ours, stock, options.tiny)
+        compare(recipe, ours[recipe], stock, options.tiny)
         endings = {"step (s)", "stopped after (s)", "out of memory at (GB)"}
-        failed |= "step (s)" not in ours or not endings & stock.keys()
+        failed |= "step (s)" not in ours[recipe] or not endings & stock.keys()
     return int(failed)
 
 

@@ -69,7 +69,7 @@ def test_the_gpu_benchmark_times_real_steps_of_both_trainers(tmp_path):
     runs = defaultdict(dict)
     for row in map(json.loads, (tmp_path / "out.jsonl").read_text().splitlines()):
         runs[row["recipe"], row["trainer"]] |= row
-    assert list(runs) == list(product(gpu.RECIPES, ("alft", "stock")))
+    assert set(runs) == set(product(gpu.RECIPES, ("alft", "stock")))
     for figures in runs.values():
         assert figures["median length"] == pytest.approx(gpu.TINY.median_completion, rel=0.25)
         assert figures["longest"] > 1.5 * figures["median length"]

@@ -11,7 +11,8 @@ from itertools import product
 
 import pytest
 import torch
-from trl import AsyncGRPOConfig, AsyncGRPOTrainer, GRPOConfig, RLOOConfig
+from datasets import Dataset
+from trl import AsyncGRPOConfig, AsyncGRPOTrainer, GRPOConfig, RLOOConfig, RLOOTrainer
 
 from alft.answers import AnswerReader
 from alft.errors import AlftWarning, InputError
@@ -131,6 +132,19 @@ def test_the_check_knows_rloos_settings_and_that_its_kl_is_exact(tmp_path):
     assert named(num_generations=4, beta=0.1) == []
     others = {"normalize_advantages": True, "reward_clip_range": (-1, 1), "use_vllm": True}
     assert named(num_generations=4, **others) == list(others)
+
+
+def test_rloos_advantages_are_those_of_the_exact_gradient(tmp_path):
+    sizes = {"num_generations": 4, "per_device_train_batch_size": 16, "max_completion_length": 3}
+    args = RLOOConfig(tmp_path, use_cpu=True, bf16=False, beta=0, max_steps=1, **sizes)
+    data, reward = Dataset.from_dict({"prompt": ["a"] * 4}), game_reward(extract_answer=len)
+    trainer = RLOOTrainer(tiny.model(), reward, args, data, processing_class=stock.tokenizer("abc"))
+    assert check_config(trainer) == []
+    trainer.train()
+    rewards = torch.tensor(trainer._logs["rewards"]["coherence"]).view(4, 4)
+    expected = (rewards - rewards.mean(dim=1, keepdim=True)).flatten() * 4 / 3
+    assert expected.any() and reward.referee.guard.groups_seen == 4
+    assert list(trainer._logs["advantages"]) == pytest.approx(expected.tolist(), abs=1e-5)
 
 
 def test_the_asynchronous_trainer_is_refused_unless_its_bias_is_allowed(tmp_path, monkeypatch):
