@@ -8,7 +8,7 @@ It imports no trainer. `Rules.for_group_mean` says why the gradient is exact.
 
 import math
 from collections.abc import Callable, Sequence
-from itertools import groupby
+from itertools import chain, groupby
 from multiprocessing import current_process
 from traceback import walk_stack
 from typing import Any
@@ -215,9 +215,9 @@ def _calling_trainer(columns: Row) -> Any:
     TRL 0.24 passes none, and a wrapper may leave it out. Then the trainer is sought on the stack.
     """
     frames = (frame for frame, _ in walk_stack(None) if "self" in frame.f_code.co_varnames)
-    callers = [frame.f_locals.get("self") for frame in frames]
+    callers = (frame.f_locals.get("self") for frame in frames)
     needed = ("num_generations", "args", "model", "reward_funcs")
-    for candidate in (getattr(columns.get("log_metric"), "__self__", None), *callers):
+    for candidate in chain([getattr(columns.get("log_metric"), "__self__", None)], callers):
         if all(hasattr(candidate, name) for name in needed):
             return candidate
     return None

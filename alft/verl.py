@@ -62,7 +62,9 @@ def advantages(
         rows = np.flatnonzero(index == prompt)
         if not response_mask[rows].any():  # verl's padding, which all has one uid.
             continue
-        _names, firsts, rollout_of_row = np.unique(rollouts[rows], True, True)
+        _names, firsts, rollout_of_row = np.unique(
+            rollouts[rows], return_index=True, return_inverse=True
+        )
         group = scores[None, rows[firsts]]
         ids = _answer_ids(group, config)
         if len(firsts) == 1:

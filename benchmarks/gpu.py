@@ -25,7 +25,7 @@ from statistics import mean, median
 from typing import Any
 
 from alft import terminal
-from benchmarks.harness import stock_config, train_fully
+from benchmarks.harness import agreement_reward, stock_config, train_fully
 
 Report = Callable[[str, Any], None]
 STAGES = ("sampling", "rewards", "backward passes", "optimizer")
@@ -53,7 +53,6 @@ def build(recipe: str, kind: str, tiny: bool, folder: Path) -> Any:
     """The trainer of `alft train experiment=RECIPE`, or stock TRL's with the same settings."""
     from trl import GRPOTrainer
 
-    from alft.answers import group_answers
     from alft.runs import assembly
     from alft.runs.config.compose import compose
     from alft.runs.preflight import Preflight
@@ -77,16 +76,8 @@ def build(recipe: str, kind: str, tiny: bool, folder: Path) -> Any:
     model = random_model.build_model(shape, parts.args.device, *ending)
     if kind == "alft":
         return assembly.build_trainer(settings, parts, model)
-
-    def agreement(completions: list[Any], **_: Any) -> list[float]:
-        rewards = []
-        for start in range(0, len(completions), settings.K):
-            ids = group_answers(turns[-1]["content"] for turns in completions[start:][: settings.K])
-            rewards += [(id >= 0) * ids.count(id) / len(ids) for id in ids]
-        return rewards
-
-    args = stock_config(parts.args)
-    return GRPOTrainer(model, agreement, args, parts.prompts.train, processing_class=tokenizer)
+    reward, args = agreement_reward(settings.K), stock_config(parts.args)
+    return GRPOTrainer(model, reward, args, parts.prompts.train, processing_class=tokenizer)
 
 
 def time_second_step(trainer: Any, report: Report) -> None:

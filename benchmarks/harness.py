@@ -91,6 +91,20 @@ def stock_config(args: Any) -> Any:
     return GRPOConfig(args.output_dir, **{name: getattr(args, name) for name in same})
 
 
+def agreement_reward(group_size: int) -> Callable[..., list[float]]:
+    """The reward that a user would give stock TRL: the share of its group with the same answer."""
+    from alft.answers import group_answers
+
+    def agreement(completions: list[Any], **_: Any) -> list[float]:
+        texts, rewards = [turns[-1]["content"] for turns in completions], []
+        for start in range(0, len(texts), group_size):
+            ids = group_answers(texts[start : start + group_size])
+            rewards += [(id >= 0) * ids.count(id) / len(ids) for id in ids]
+        return rewards
+
+    return agreement
+
+
 def train_fully(trainer: Any) -> None:
     """`trainer.train()` also returns after a signal, and such a run must not give a result."""
     trainer.train()

@@ -16,19 +16,11 @@ from collections import Counter
 from typing import Any
 
 from alft import terminal
-from benchmarks.harness import process_pool, profiled, stock_config, train_fully
+from benchmarks.harness import agreement_reward, process_pool, profiled, stock_config, train_fully
 
 SHAPES = {"few_shot": {"shots": 4, "new_tokens": 64}, "zero_shot": {"shots": 0, "new_tokens": 256}}
 K = 16
 DICE_STEPS = 3
-
-
-def agreement(completions: list[Any], **_: Any) -> list[float]:
-    """The reward that a user would give stock TRL. A batch holds one group."""
-    from alft.answers import group_answers
-
-    ids = group_answers(completion[-1]["content"] for completion in completions)
-    return [(id >= 0) * ids.count(id) / len(ids) for id in ids]
 
 
 def build_dice(kind: str, folder: str) -> Any:
@@ -97,7 +89,9 @@ def build(kind: str, shape: str, options: argparse.Namespace, folder: str) -> An
         "peft_config": models.lora(settings.model),
     }
     if kind == "stock":
-        return GRPOTrainer(options.model, agreement, GRPOConfig(folder, **arguments), **parts)
+        return GRPOTrainer(
+            options.model, agreement_reward(K), GRPOConfig(folder, **arguments), **parts
+        )
     args = GameGRPOConfig(
         folder, gradient_samples=K // 4 if kind == "thinned" else None, **arguments
     )

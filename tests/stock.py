@@ -23,15 +23,11 @@ DICE_SETTINGS = {
 }
 
 
-def tokenizer(letters):
+def trainer(folder, reward, network, letters, prompt, **settings):
     backend = Tokenizer(models.BPE({token: n for n, token in enumerate(["<end>", *letters])}, []))
     backend.decoder = decoders.Fuse()
     tokens = {"eos_token": "<end>", "pad_token": "<end>", "padding_side": "left"}
     tokens["model_input_names"] = ["input_ids", "attention_mask"]
-    return PreTrainedTokenizerFast(tokenizer_object=backend, **tokens)
-
-
-def trainer(folder, reward, network, letters, prompt, **settings):
     usual = {"num_generations": 4, "per_device_train_batch_size": 32, "max_completion_length": 3}
     quiet = {"save_strategy": "no", "report_to": "none", "disable_tqdm": True, "logging_steps": 1}
     on_cpu = {"use_cpu": True, "bf16": False, "gradient_checkpointing": False}
@@ -40,7 +36,7 @@ def trainer(folder, reward, network, letters, prompt, **settings):
         reward_funcs=reward,
         args=GRPOConfig(str(folder), **usual | quiet | on_cpu | UNBIASED | settings),
         train_dataset=Dataset.from_dict({"prompt": [prompt] * 64}),
-        processing_class=tokenizer(letters),
+        processing_class=PreTrainedTokenizerFast(tokenizer_object=backend, **tokens),
     )
 
 

@@ -138,7 +138,7 @@ def test_rloos_advantages_are_those_of_the_exact_gradient(tmp_path):
     sizes = {"num_generations": 4, "per_device_train_batch_size": 16, "max_completion_length": 3}
     args = RLOOConfig(tmp_path, use_cpu=True, bf16=False, beta=0, max_steps=1, **sizes)
     data, reward = Dataset.from_dict({"prompt": ["a"] * 4}), game_reward(extract_answer=len)
-    trainer = RLOOTrainer(tiny.model(), reward, args, data, processing_class=stock.tokenizer("abc"))
+    trainer = RLOOTrainer(tiny.model(), reward, args, data, processing_class=tiny.tokenizer())
     assert check_config(trainer) == []
     trainer.train()
     rewards = torch.tensor(trainer._logs["rewards"]["coherence"]).view(4, 4)
@@ -200,12 +200,11 @@ def test_a_stock_trainer_gives_it_k_its_config_and_which_completions_were_cut_of
         "disable_dropout",
     }
     (logged, *_) = trainer.state.log_history
-    metrics = reward.metrics
-    assert metrics["distinct_answers"] <= 4 and reward.referee.guard.groups_seen == 8
-    assert metrics["cut_off_rate"] == pytest.approx(logged["completions/clipped_ratio"])
-    assert metrics["no_answer_rate"] >= metrics["cut_off_rate"] > 0
-    if wrap is not without_log_metric:
-        assert logged["diversity/cut_off_rate"] == pytest.approx(metrics["cut_off_rate"])
+    if wrap is without_log_metric:  # Then the reward cannot log, and only keeps its metrics.
+        logged = logged | {f"diversity/{name}": value for name, value in reward.metrics.items()}
+    assert logged["diversity/distinct_answers"] <= 4 and reward.referee.guard.groups_seen == 8
+    assert logged["diversity/cut_off_rate"] == pytest.approx(logged["completions/clipped_ratio"])
+    assert logged["diversity/no_answer_rate"] >= logged["diversity/cut_off_rate"] > 0
     trainer.evaluate(trainer.train_dataset)
     assert reward.referee.guard.groups_seen == 8
 

@@ -117,9 +117,8 @@ def _slots(
         return [[]] * (options.jobs or len(jobs))
     on_cpu = all(job.settings.trainer.get("use_cpu") for job in jobs)
     visible = [] if on_cpu else gpus.visible_gpus(launch)
-    fitting = 1 if any(job.uses_server for job in jobs) else len(visible) // launch.processes
-    at_once = min(options.jobs or max(1, fitting), len(jobs))
-    return gpus.divide(visible, launch.processes, at_once)
+    default = 1 if any(job.uses_server for job in jobs) else None
+    return gpus.divide(visible, launch.processes, options.jobs or default, len(jobs))
 
 
 def _starter(

@@ -19,9 +19,13 @@ def visible_gpus(launch: Launch) -> list[str]:
     return [name.strip() for name in names[:count]]  # CUDA stops at the first that it lacks.
 
 
-def divide(gpus: list[str], processes: int, jobs: int) -> list[list[str]]:
-    """The GPUs of each of `jobs` jobs that run at one time. A job that runs alone sees them all."""
+def divide(gpus: list[str], processes: int, asked: int | None, total: int) -> list[list[str]]:
+    """The GPUs of each job that runs at one time. A job that runs alone sees them all.
+
+    Of `total` jobs, `asked` run at one time, or by default as many as can have their own.
+    """
     fitting = len(gpus) // processes
+    jobs = min(asked or max(1, fitting), total)
     if jobs == 1 or not fitting:
         return [gpus] * jobs
     if jobs > fitting:
