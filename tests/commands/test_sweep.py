@@ -120,8 +120,8 @@ def sweep_on_gpus(alft, monkeypatch):
 
     class Process:
         def __init__(self, command, env, **_):
-            named = [word.partition("=")[2] for word in command if word.startswith("--gpu_ids")]
-            assert named in ([], ["all"])
+            has_own_gpus = "--config_file" in command and "CUDA_VISIBLE_DEVICES" in env
+            assert ("--gpu_ids=all" in command) == has_own_gpus
             self.polls = 1 if started else 5
             started.append(env.get("CUDA_VISIBLE_DEVICES"))
             running.add(self)

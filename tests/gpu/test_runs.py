@@ -78,6 +78,7 @@ def test_each_game_ends_where_it_does_on_the_cpu_and_resumes(
         assert device_of("train", *run, "trainer.use_cpu=true", "output_dir=host") == "cpu"
     assert device_of("train", *run, "output_dir=unbroken") == device.type
     assert error("unbroken", "host") < 1e-3
+    torch.testing.assert_close(weights("unbroken/final"), weights("host/final"), atol=1e-5, rtol=0)
     own, host = (RunFolder(Path(name)) for name in ("unbroken", "host"))
     assert all(row["grad_norm"] > 0 for row in own.rows("metrics.jsonl"))
     assert own.summary()["after"] == pytest.approx(host.summary()["after"], abs=1e-4)
@@ -98,6 +99,10 @@ def test_a_run_resumes_with_adams_state_and_is_evaluated_and_checked(
     resume_from_step_1(alft, run)
     # Adam magnifies the rounding of a gradient near 0. With its state lost, this is over 0.5.
     assert error("resumed", "unbroken") <= (0.05 if device.is_real else 0)
+    if not device.is_real:  # There a second step 1 would round apart, and change step 2's samples.
+        for steps in (1, 2):
+            alft("train", *run, f"steps={steps}", "output_dir=extended", "resume=true")
+        assert error("extended", "unbroken") == 0
 
     assert device_of("eval", "unbroken", "--out=eval.json") == device.type
     found = json.loads(Path("eval.json").read_text())["metrics"]
