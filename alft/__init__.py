@@ -3,10 +3,8 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from alft.compat import modules
-
 if TYPE_CHECKING:
-    from alft.advantages import group_advantages
+    from alft.referee.advantages import group_advantages
     from alft.referee.referee import Referee
     from alft.trainers.config import GameGRPOConfig
     from alft.trainers.game import GameGRPOTrainer
@@ -14,14 +12,12 @@ if TYPE_CHECKING:
 __all__ = ["GameGRPOConfig", "GameGRPOTrainer", "Referee", "group_advantages"]
 __version__ = "0.3.0"
 
-modules.install()
-
 # Loaded on first use, so that `alft.estimators` and `alft --help` do not wait for torch.
 _HOMES = {
     "GameGRPOConfig": "alft.trainers.config",
     "GameGRPOTrainer": "alft.trainers.game",
     "Referee": "alft.referee.referee",
-    "group_advantages": "alft.advantages",
+    "group_advantages": "alft.referee.advantages",
 }
 
 

@@ -1,10 +1,14 @@
 """What alft raises and warns when the fault lies in its input."""
 
 import logging
+import re
 import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from difflib import get_close_matches
+
+# Those of C0 and C1, those that reorder or break a line, and halves of surrogate pairs.
+_CONTROLS = re.compile("[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\udfff]")
 
 
 class InputError(ValueError):
@@ -33,7 +37,7 @@ def warn(message: str) -> None:
 
 def notice(message: str) -> None:
     """Tell the user something that they should know, though nothing is wrong."""
-    logging.getLogger("alft").warning(message)
+    logging.getLogger("alft").warning(harmless(message))
 
 
 @contextmanager
@@ -43,6 +47,11 @@ def faults_in(place: object) -> Iterator[None]:
         yield
     except InputError as error:
         raise InputError(f"{place}: {error}") from error
+
+
+def harmless(text: str, keep: str = "\n\t") -> str:
+    """With control characters spelt out, so that a model's text cannot steer the terminal."""
+    return _CONTROLS.sub(lambda c: c[0] if c[0] in keep else ascii(c[0])[1:-1], text)
 
 
 def reason(error: Exception) -> str:

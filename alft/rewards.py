@@ -3,7 +3,7 @@
     GRPOTrainer(model, reward_funcs=game_reward("diversity"), args=GRPOConfig(
         scale_rewards="none", loss_type="dr_grpo"), ...)
 
-It imports no trainer. `Rules.for_group_mean` says why the gradient is exact.
+It imports no trainer. `pairwise_rewards` in referee/advantages.py says why the gradient is exact.
 """
 
 import math
@@ -15,23 +15,21 @@ from typing import Any
 
 import torch
 
-from alft import biases, plugins, spreading
-from alft.answers import AnswerReader, Trace
+from alft import plugins, processes
+from alft.answers import AnswerReader, Group, Trace
+from alft.configs.fields import Is, declared_properties
+from alft.configs.objective import Objective
 from alft.errors import InputError, warn
 from alft.estimators import get_estimator
 from alft.estimators.base import MAX_SAMPLES, HasTable
+from alft.referee import biases
 from alft.referee.parts import Game
 from alft.referee.referee import Referee
-from alft.referee.rounds import Round, digest
-from alft.rules import by_pairs
+from alft.referee.rounds import digest
 
 __all__ = ["check_config", "game_reward"]
 
 Row = dict[str, Any]
-_SETTINGS = (
-    *("among", "checker", "gold_weight", "label_column", "margin"),
-    *("no_answer_reward", "reward_scale", "similarity"),
-)
 _OF_THE_TRAINER = ("completion_ids", "environments")
 _ASYNC_WORKER = "grpo-rollout-worker-child"
 """The process in which `AsyncGRPOTrainer` calls its rewards. Nothing else there tells of it."""
@@ -59,7 +57,9 @@ def game_reward(
             `reward_scale` and `similarity`, as in docs/settings.md. Any other is an option of the
             game, such as the target game's `distribution`.
     """
-    known = {name: settings.pop(name) for name in _SETTINGS if name in settings}
+    declared = declared_properties(Objective)
+    names = [name for name in settings if Is.FOR_GAME_REWARD in declared.get(name, Is(0))]
+    known = {name: settings.pop(name) for name in names}
     estimator = get_estimator(estimator) if isinstance(estimator, str) else estimator
     referee = Referee(
         estimator, game, reader=extract_answer, options=settings, for_group_mean=True, **known
@@ -125,17 +125,11 @@ class GameReward:
         traces = referee.reader.traces(list(map(_text, completions)), finished, rows)
         referee.check(traces, rows)
 
-        parts = spreading.from_every_process(list(zip(rows, traces, strict=True)))
-        round = self._round([pair for part in parts for pair in part], trainer, training)
-        if round.size < 3:  # An evaluation of so few samples has nothing to count.
+        parts = processes.gather(list(zip(rows, traces, strict=True)))
+        groups = self._groups([pair for part in parts for pair in part], trainer, training)
+        if len(groups[0].traces) < 3:  # An evaluation of so few samples has nothing to count.
             return [0.0] * len(rows)
-        verdict = referee.judge(round)
-        rewards = verdict.rewards
-        if referee.game.has_own_rewards or (referee.tables and round.agreement is not None):
-            paid = referee.game.paid(round)
-            leads = by_pairs(referee.game.sibling_rewards(round))
-            rewards = rewards - paid + paid.mean(dim=1, keepdim=True) + leads
-
+        verdict = referee.judge(groups, training=training)
         self.metrics = verdict.metrics
         for name, value in self.metrics.items() if "log_metric" in columns else ():
             columns["log_metric"](f"{self.__name__}/{name}", value)
@@ -143,8 +137,8 @@ class GameReward:
             warn(f"{fault}. Check how answers are found, which extract_answer sets.")
         if verdict.collapse:
             warn(f"{verdict.collapse.partition('. ')[0]}.")
-        start = sum(map(len, parts[: spreading.rank()]))
-        return list(rewards.flatten()[start : start + len(rows)].tolist())
+        start = sum(map(len, parts[: processes.place()[0]]))
+        return list(verdict.rewards.flatten()[start : start + len(rows)].tolist())
 
     def _check(self, trainer: Any) -> None:
         if current_process().name == _ASYNC_WORKER and not self.allow_bias:
@@ -158,7 +152,7 @@ class GameReward:
             self.referee.similarity.spread(trainer and trainer.args.device)
         self._is_checked = True
 
-    def _round(self, batch: list[tuple[Row, Trace]], trainer: Any, training: bool) -> Round:
+    def _groups(self, batch: list[tuple[Row, Trace]], trainer: Any, training: bool) -> list[Group]:
         names = ("prompt", self.referee.label_column, *self.referee.columns)
         runs = groupby(batch, lambda pair: digest([pair[0].get(name) for name in names]))
         lengths = [len(list(run)) for _, run in runs]
@@ -177,7 +171,7 @@ class GameReward:
         if training:
             self.referee.check_rows(rows[::size])
         starts = range(0, len(batch), size)
-        return Round([self.referee.group(rows[n], traces[n : n + size]) for n in starts], training)
+        return [self.referee.group(rows[n], traces[n : n + size]) for n in starts]
 
     def _prepare(self, size: int) -> None:
         if not 3 <= size <= MAX_SAMPLES:

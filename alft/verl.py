@@ -16,10 +16,10 @@ import torch
 from torch import Tensor
 from verl.trainer.ppo.core_algos import register_adv_est
 
-from alft.advantages import group_advantages
 from alft.answers import AnswerReader, Group
 from alft.errors import InputError, warn
 from alft.estimators import get_estimator
+from alft.referee.advantages import group_advantages
 
 CODES = range((127 - 96) << 23, (127 - 64) << 23)
 """The bits of each float32 from 2⁻⁹⁶ to 2⁻⁶⁴. These are so small that a penalty or a reward that is

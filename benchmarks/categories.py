@@ -18,7 +18,7 @@ from typing import Any
 
 import yaml
 
-from alft import terminal
+from alft.cli import terminal
 from alft.reporting import plotting
 from benchmarks.harness import (
     SEEDS,

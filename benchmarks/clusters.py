@@ -16,8 +16,8 @@ from pathlib import Path
 
 import numpy as np
 
-from alft import terminal
 from alft.answers import AnswerReader
+from alft.cli import terminal
 from alft.estimators.links import Array
 from alft.referee.embeddings import Embeddings
 from alft.referee.metrics import interval

@@ -9,7 +9,8 @@ import torch
 from scipy.stats import binom
 from torch import Tensor
 
-from alft import group_advantages, terminal
+from alft import group_advantages
+from alft.cli import terminal
 from alft.estimators import get_estimator
 from alft.trainers.vllm.correction import weights
 

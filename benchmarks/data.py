@@ -13,8 +13,8 @@ from pathlib import Path
 
 import pyarrow.parquet
 
-from alft import terminal
-from alft.data.settings import DataSettings
+from alft.cli import terminal
+from alft.configs.data_settings import DataSettings
 from alft.data.sources import load_splits
 
 

@@ -10,7 +10,7 @@ from pathlib import Path
 
 import numpy as np
 
-from alft import terminal
+from alft.cli import terminal
 from alft.reporting import plotting
 from benchmarks.harness import (
     SEEDS,
@@ -50,7 +50,7 @@ def measure(method: str, size: int, rate: float, seed: int) -> Result:
     batch = [f"K={size}", f"prompts_per_step={SAMPLES // size}", "eval.prompts=0"]
     settings = [*METHODS[method], *batch, f"trainer.learning_rate={rate}", f"seed={seed}"]
     with trainer_for("experiment=dice", *settings) as trainer:
-        tokenizer, reader = trainer.processing_class, trainer.reader
+        tokenizer, reader = trainer.processing_class, trainer.referee.reader
         prompt = tokenizer(trainer.train_dataset[0]["prompt"], return_tensors="pt")
         texts = tokenizer.batch_decode([[token] for token in range(len(tokenizer))])
         keys = np.array([reader.trace(text).key for text in texts])

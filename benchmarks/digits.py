@@ -13,9 +13,10 @@ from datasets import Dataset
 from peft import LoraConfig
 from transformers import PrinterCallback, set_seed
 
-from alft import GameGRPOConfig, GameGRPOTrainer, terminal
+from alft import GameGRPOConfig, GameGRPOTrainer
 from alft.answers import AnswerReader
-from alft.games import Game, total_variation
+from alft.cli import terminal
+from alft.games import FiniteGame, total_variation
 from benchmarks.harness import train_fully
 
 PROMPT = "Pick a random digit from 0 to 9.\nAnn picked 1\nBob picked 1\nEve picked"
@@ -62,7 +63,7 @@ def main() -> None:
         before = answer_distribution(trainer)
         train_fully(trainer)
         after = answer_distribution(trainer)
-    optimum = Game(before, game="diversity").equilibrium()
+    optimum = FiniteGame(before, game="diversity").equilibrium()
     terminal.print_table(
         ["Answer", "Before", "After", "Equilibrium"],
         zip(ANSWERS, before, after, optimum, strict=True),

@@ -14,7 +14,7 @@ from statistics import mean
 
 import numpy as np
 
-from alft import terminal
+from alft.cli import terminal
 from alft.referee.metrics import interval
 from alft.reporting import plotting
 from benchmarks import facts_runs

@@ -41,12 +41,13 @@ def train(settings: Sequence[str], draw_curve: bool) -> Result:
         def greedy(count: int) -> list[str | None]:
             tokens = trainer.greedy_completions([w for own, _ in facts[:count] for w in own])
             return [
-                trainer.reader.trace(t).key for t in trainer.processing_class.batch_decode(tokens)
+                trainer.referee.reader.trace(t).key
+                for t in trainer.processing_class.batch_decode(tokens)
             ]
 
         class Watch(TrainerCallback):
             def on_step_end(self, args: Any, state: Any, control: Any, **_: Any) -> None:
-                variety.append(trainer.guard.variety)
+                variety.append(trainer.referee.guard.variety)
                 step = state.global_step
                 if draw_curve and step % CURVE_STEPS == 0 and step < state.max_steps:
                     curve[step] = marks(greedy(CURVE_FACTS), facts[:CURVE_FACTS])
@@ -61,7 +62,7 @@ def train(settings: Sequence[str], draw_curve: bool) -> Result:
         "curve": {step: sum(row) / len(row) for step, row in curve.items()},
         "different_answers": len(set(filter(None, answers))),
         "answers": answers,
-        "guard": trainer.guard.collapsed_at,
+        "guard": trainer.referee.guard.collapsed_at,
         "variety": variety,
     }
 
@@ -74,7 +75,7 @@ def untrained(settings: Sequence[str]) -> Result:
     with trainer_for(*settings) as trainer, torch.no_grad():
         tokenizer, model = trainer.processing_class, trainer.language_model
         texts = tokenizer.batch_decode([[token] for token in range(len(tokenizer))])
-        keys = [trainer.reader.trace(text).key for text in texts]
+        keys = [trainer.referee.reader.trace(text).key for text in texts]
         words = {word: n for n, word in enumerate(dict.fromkeys([None, *keys]))}
         names, word_of_token = list(words), torch.tensor([words[key] for key in keys])
         answers: dict[str, list[str | None]] = {"as it is": [], "start": [], "pooled vote": []}

@@ -24,7 +24,7 @@ from pathlib import Path
 from statistics import mean, median
 from typing import Any
 
-from alft import terminal
+from alft.cli import terminal
 from benchmarks.harness import agreement_reward, stock_config, train_fully
 
 Report = Callable[[str, Any], None]
@@ -85,8 +85,8 @@ def time_second_step(trainer: Any, report: Report) -> None:
     from transformers import PrinterCallback, TrainerCallback
 
     from alft.runs.checking import memory
-    from alft.sharing.attention import without_cudnn
     from alft.trainers.probes import short_traces
+    from alft.trainers.sharing.attention import without_cudnn
 
     device, warm_up = trainer.args.device, ExitStack()
     seconds: Counter[str] = Counter()

@@ -10,10 +10,10 @@ import time
 import torch
 from transformers import LlamaConfig, LlamaForCausalLM
 
-from alft import terminal
-from alft.sharing import attention
-from alft.sharing.sampling import sample
-from alft.sharing.scoring import PackedBatch
+from alft.cli import terminal
+from alft.trainers.sharing import attention
+from alft.trainers.sharing.sampling import sample
+from alft.trainers.sharing.scoring import PackedBatch
 
 PROMPT, NEW_TOKENS = 646, 512
 

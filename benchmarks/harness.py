@@ -16,7 +16,8 @@ from statistics import mean, stdev
 from threading import Thread
 from typing import Any
 
-from alft import storage, terminal
+from alft import storage
+from alft.cli import terminal
 
 Result = dict[str, Any]
 SEEDS = (0, 1, 2)

@@ -13,7 +13,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from alft.runs.records.folder import LOGS, RunFolder
-from alft.trainers.storing import checkpoints
+from alft.trainers import checkpoints
 
 # Small steps and a save after each, so that many kills fall inside a save. An epoch is 10 steps.
 SETTINGS = [

@@ -16,7 +16,8 @@ from importlib.util import find_spec
 from multiprocessing.util import Finalize
 from typing import Any
 
-from alft import terminal
+from alft.cli import terminal
+from alft.runs.prompts import from_files
 from benchmarks.harness import process_pool, profiled
 
 Tokens = list[list[int]]
@@ -31,7 +32,7 @@ def load(options: argparse.Namespace) -> Any:
 
 
 def by_alft(options: argparse.Namespace, tokenizer: Any) -> Engine:
-    from alft.sharing import adapters, attention, sampling
+    from alft.trainers.sharing import adapters, attention, sampling
 
     attention.install(model := load(options))
 
@@ -89,7 +90,7 @@ def measure(name: str, options: argparse.Namespace) -> tuple[float, list[int]]:
     data = ["data=gsm8k", f"data.path={options.data}", f"data.max_prompts={options.prompts}"]
     settings = compose([f"model.name={options.model}", *data])
     tokenizer = models.load_tokenizer(settings.model)
-    questions = list(assembly.load_prompts(settings, tokenizer).train["prompt"])
+    questions = list(from_files(settings, tokenizer).train["prompt"])
     prompts = [ids for ids in Renderer(tokenizer).tokens(questions) for _ in range(options.samples)]
     engine = ENGINES[name](options, tokenizer)
     transformers.set_seed(0)

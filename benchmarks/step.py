@@ -15,7 +15,7 @@ import time
 from collections import Counter
 from typing import Any
 
-from alft import terminal
+from alft.cli import terminal
 from benchmarks.harness import agreement_reward, process_pool, profiled, stock_config, train_fully
 
 SHAPES = {"few_shot": {"shots": 4, "new_tokens": 64}, "zero_shot": {"shots": 0, "new_tokens": 256}}
@@ -58,8 +58,8 @@ def build(kind: str, shape: str, options: argparse.Namespace, folder: str) -> An
 
     from alft import GameGRPOConfig, GameGRPOTrainer
     from alft.runs import models
-    from alft.runs.assembly import load_prompts
     from alft.runs.config.compose import compose
+    from alft.runs.prompts import from_files
 
     transformers.logging.disable_progress_bar()
     transformers.set_seed(0)
@@ -84,7 +84,7 @@ def build(kind: str, shape: str, options: argparse.Namespace, folder: str) -> An
         "disable_tqdm": True,
     }
     parts = {
-        "train_dataset": load_prompts(settings, tokenizer).train,
+        "train_dataset": from_files(settings, tokenizer).train,
         "processing_class": tokenizer,
         "peft_config": models.lora(settings.model),
     }
@@ -101,8 +101,6 @@ def build(kind: str, shape: str, options: argparse.Namespace, folder: str) -> An
 def measure(kind: str, shape: str, options: argparse.Namespace) -> dict[str, float]:
     terminal.set_up()
     from transformers import PrinterCallback
-
-    from alft.advantages import Rules
 
     seconds: Counter[str] = Counter()
 
@@ -128,9 +126,7 @@ def measure(kind: str, shape: str, options: argparse.Namespace) -> dict[str, flo
         if kind == "alft":
             clock(trainer._replies, "traces", "answers")
             clock(trainer.referee, "group", "answers")
-            clock(Rules, "rewards_of", "advantages")
-            clock(Rules, "sibling_rewards", "advantages")
-            clock(Rules, "advantages_of", "advantages")
+            clock(trainer.referee, "_rewards_and_advantages", "advantages")
         with profiled(options.profile):
             train_fully(trainer)
     rows = [row for row in trainer.state.log_history if "loss" in row]

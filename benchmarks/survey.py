@@ -14,7 +14,7 @@ import tempfile
 from functools import partial
 from pathlib import Path
 
-from alft import terminal
+from alft.cli import terminal
 from alft.referee.metrics import summarise
 from benchmarks.harness import SEEDS, Result, imitate, run_all, spread, train_fully, trainer_for
 

@@ -8,7 +8,7 @@ import tempfile
 import time
 
 import alft.estimators.programs  # noqa: F401 - so that importing CVXPY is not charged to one K.
-from alft import terminal
+from alft.cli import terminal
 from alft.estimators import get_estimator
 
 

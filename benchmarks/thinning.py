@@ -7,11 +7,12 @@ from 1,024 real traces of each prompt. Errors are of one group's gradient, again
 import torch
 from torch import Tensor
 
-from alft import group_advantages, terminal
+from alft import group_advantages
 from alft.answers import group_answers
+from alft.cli import terminal
 from alft.estimators import get_estimator
-from alft.sharing import thinning
-from alft.sharing.repeats import distinct
+from alft.trainers import thinning
+from alft.trainers.sharing.repeats import distinct
 from benchmarks.harness import trainer_for
 
 PROMPTS, POOL, GROUPS = 8, 1024, 4000
@@ -27,7 +28,7 @@ def pools() -> list[tuple[Tensor, Tensor, Tensor]]:
         model, tokenizer = trainer.model, trainer.processing_class
         for prompt in trainer.train_dataset["prompt"][:PROMPTS]:
             ids = tokenizer(prompt)["input_ids"]
-            samples = trainer._sampler.by_short_cut([ids] * POOL)
+            samples = trainer.sampler.with_sharing([ids] * POOL)
             traces, places = distinct(tuple(sample.tokens) for sample in samples)
             rows = []
             for trace in traces:

@@ -9,8 +9,8 @@ tests' tiny random ones, whose traces hardly ever agree.
 import string
 import tempfile
 
-from alft import terminal
-from alft.sharing.families import ATTENTION_ONLY, HYBRIDS
+from alft.cli import terminal
+from alft.trainers.sharing.families import ATTENTION_ONLY, HYBRIDS
 from benchmarks.harness import train_fully
 from tests import tiny
 

@@ -4,8 +4,9 @@ import json
 from dataclasses import fields
 from pathlib import Path
 
-from alft import GameGRPOConfig, objective
-from alft.runs.config.settings import Settings
+from alft import GameGRPOConfig
+from alft.configs import objective
+from alft.configs.run_settings import Settings
 from alft.trainers.config import TrainerSettings
 
 OPENING = """# Settings

@@ -30,7 +30,7 @@ CASES = {
     "plain path": (_TRACES, {"beta": 0.3, "share_prompts": False}),
     "paper mode": (_TRACES, {"beta": 0.3, "mode": "paper"}),
     "thinned": (_TRACES, {"beta": 0.3, "gradient_samples": 4}),
-    "running target": (_TRACES, {"target_rate": 0.5, "game": "diversity"}),
+    "running target": (_TRACES, {"average_rate": 0.5, "game": "diversity"}),
     "similarity": (_TRACES, {"game": "diversity", "similarity": "tests.tiny.alike"}),
     "own targets": (_TRACES, {"game": "target", "beta": 0.3}),
     "own targets, paper mode": (_TRACES, {"game": "target", "mode": "paper"}),
@@ -147,7 +147,7 @@ def among_right(folder):
     )
     groups = [group.as_row() for group in trainer.sample_held_out()]
     trainer.train()
-    referee = Referee(reader=trainer.reader, **settings)
+    referee = Referee(reader=trainer.referee.reader, **settings)
     again = [referee.group(g.row, [t.text for t in g.traces]) for g in trainer.groups]
     found = [[trace.advantage for trace in group.traces] for group in trainer.groups]
     return {"held_out": groups, "found": found, "due": referee.judge(again).advantages.tolist()}

@@ -258,7 +258,7 @@ def test_any_object_with_a_table_is_an_estimator():
         ({"ids": torch.zeros(1, 257, dtype=int)}, "from 2 to 256"),
         ({"game": "coherance"}, "Did you mean 'coherence'"),
         ({"mode": "fast"}, "Choose from: paper, unbiased"),
-        ({"reward_scale": -1}, "game=diversity"),
+        ({"reward_scale": -1}, "must be 0 or more"),
         ({"estimator": "aqp"}, "get_estimator"),
         ({"estimator": get_estimator("gold")}, "needs `correct`"),
         ({"estimator": get_estimator("maxrl"), "mode": "paper"}, "leaving estimator=gold"),

@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from alft.cells import parse_cell
+from alft.data.cells import parse_cell
 from alft.errors import InputError
 
 

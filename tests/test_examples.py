@@ -13,7 +13,7 @@ from scipy.special import softmax
 from alft import Referee
 from alft.answers import AnswerReader
 from alft.data.sources import load_splits
-from alft.games import Game, total_variation
+from alft.games import FiniteGame, total_variation
 from alft.runs.config.compose import compose
 from alft.runs.demo_model import demo_model
 from examples import bandit, own_loop, sql_agreement
@@ -34,7 +34,7 @@ def test_the_bandit_finds_its_optimum_only_with_the_better_log():
 
 
 def test_a_loop_of_ones_own_learns_the_equilibrium_from_the_referee():
-    optimum = Game(own_loop.REFERENCE, [0, 0, 1, 1, 2, 3], game="diversity").equilibrium()
+    optimum = FiniteGame(own_loop.REFERENCE, [0, 0, 1, 1, 2, 3], game="diversity").equilibrium()
     assert total_variation(own_loop.REFERENCE.numpy(), optimum) > 0.2
     assert total_variation(own_loop.train().numpy(), optimum) < 0.02
 
@@ -100,7 +100,7 @@ def test_the_published_rewards_are_as_they_are_described(game, rewards):
     referee = Referee(game=f"examples.published_rewards.{game}", reader=AnswerReader("text"))
     row = {"answer": [["dog", "hound"], "cat", "rat", "eel"]}
     group = referee.group(row, ["dog", "hound", "cat", "car", ""])
-    assert referee.rewards([group])[0].tolist() == pytest.approx(rewards)
+    assert referee.judge([group]).rewards[0].tolist() == pytest.approx(rewards)
 
 
 def test_the_similarity_of_the_docs_counts_shared_words():

@@ -6,9 +6,10 @@ import pytest
 import torch
 from scipy.stats import binom
 
-from alft import group_advantages, soft_counts
+from alft import group_advantages
 from alft.errors import InputError
 from alft.estimators import get_estimator
+from alft.referee import counts
 from tests.test_advantages import GAMES, TABLES, expected_gradient, link_of, softmax_gradient
 
 CHANCES = torch.tensor([0.3, 0.15, 0.35, 0.05, 0.15], dtype=torch.float64)
@@ -59,11 +60,11 @@ def test_zeros_and_ones_give_plain_counts_to_the_bit(size, mode):
 
 
 def test_a_count_without_each_trace_is_that_of_the_smaller_group(monkeypatch):
-    monkeypatch.setattr(soft_counts, "MOST_ENTRIES", 1)
+    monkeypatch.setattr(counts, "MOST_ENTRIES", 1)
     chance = torch.Generator().manual_seed(0)
     table, chances = (torch.rand(shape, generator=chance).double() for shape in ((4,), (2, 5, 5)))
     chances *= 1 - torch.eye(5)
-    found = soft_counts.expected_without_each(table, chances)
+    found = counts.expected_without_each(table, chances)
     for group, i, j in product(range(2), range(5), range(5)):
         if i != j:
             p = chances[group, j, [n for n in range(5) if n not in (i, j)]]
@@ -77,7 +78,7 @@ def test_it_is_stable_at_the_largest_group(p):
     table = 1e3 * (-1.0) ** torch.arange(255).double() + torch.arange(255)
     chances = p * (1 - torch.eye(256, dtype=torch.float64))[None]
     exact = binom.pmf(range(255), 254, p) @ table.numpy()
-    assert soft_counts.expected_without_each(table, chances)[0, 7, 200] == pytest.approx(exact)
+    assert counts.expected_without_each(table, chances)[0, 7, 200] == pytest.approx(exact)
 
 
 def test_it_stays_on_the_device_of_the_ids():

@@ -8,7 +8,7 @@ from alft.answers.finding.extraction import extract_answer
 from alft.answers.groups import Group, Trace
 from alft.answers.maths.keys import answer_key
 from alft.answers.reader import AnswerReader, group_answers
-from alft.calls import batched
+from alft.plugins.calls import batched
 
 __all__ = [
     "AnswerReader",

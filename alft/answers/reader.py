@@ -8,12 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from alft.answers import functions, kinds, measures, thoughts
+from alft.answers import kinds, measures, thoughts
 from alft.answers.finding import extraction
 from alft.answers.groups import Group, Trace
-from alft.answers.patterns import captured_part
-from alft.calls import Row
 from alft.errors import InputError, require_choice
+from alft.plugins import results
+from alft.plugins.calls import Row
 
 NO_ANSWER = -1
 KINDS = tuple(kinds.KINDS)
@@ -41,7 +41,7 @@ class AnswerReader:
             parameter `row`, and may be async or `batched`. It also sees traces that the length
             limit cut off, and decides for itself whether they have an answer.
         parsed_only: Count as no answer what can only be compared as text (math), or names several
-            options (choice). No game can then pay for a new spelling of an old answer.
+            options (choice). No game can then reward a new spelling of an old answer.
         thought_marks: The marks that open and close a thought, for a model whose own are neither
             known to alft nor shown by its tokenizer.
     """
@@ -54,9 +54,10 @@ class AnswerReader:
     thought_marks: Sequence[str] | None = None
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "kind_is_chosen", not isinstance(self.kind, _Default))
-        if isinstance(self.kind, _Default):
-            object.__setattr__(self, "kind", default_kind(self.function, self.parsed_only))
+        if not self.is_kind_given:
+            object.__setattr__(
+                self, "kind", _Default(default_kind(self.function, self.parsed_only))
+            )
         require_choice("kind of answer", self.kind, KINDS)
         if self.parsed_only and self._kind.is_text is None:
             raise InputError(
@@ -81,10 +82,14 @@ class AnswerReader:
                 f"The answer pattern {self.pattern!r} is not valid: {error}."
             ) from error
 
+    @property
+    def is_kind_given(self) -> bool:
+        return not isinstance(self.kind, _Default)
+
     def read(self, text: str, finished: bool = True) -> str | None:
         """The answer as written. `finished` is False where the length limit cut the text off."""
         if self.function is not None:
-            return functions.answers_of(self.function, [text], [{}])[0]
+            return results.answers_of(self.function, [text], [{}])[0]
         text = thoughts.renamed(text, self.thought_marks)
         if self.pattern is not None:
             return _last_match(self.pattern, *extraction.own_reply(text, finished, self._kind))
@@ -109,7 +114,7 @@ class AnswerReader:
         finished = finished or [True] * len(texts)
         if self.function is None:
             return list(map(self.trace, texts, finished))
-        answers = functions.answers_of(self.function, texts, rows or [{}] * len(texts))
+        answers = results.answers_of(self.function, texts, rows or [{}] * len(texts))
         return list(map(self.keyed, texts, answers, (not ended for ended in finished)))
 
     def keyed(
@@ -226,3 +231,23 @@ def _last_match(pattern: str, reply: str, finished: bool) -> str | None:
     if not finished and matches[-1].end(group) == len(reply):
         return None  # More of the answer might have followed.
     return (matches[-1][group] or "").strip() or None
+
+
+# An escape or a class, in which a parenthesis means nothing; an opening; or a close.
+_PARTS = re.compile(r"\\.|\[\^?\]?(?:\\.|[^\]\\])*\]|\((?:\?P<\w+>|\?)?|\)", re.DOTALL)
+_NEEDS_CONTEXT = re.compile(r"\(\?(?:<?[=!]|P=|\(|#)|\\[1-9B]")
+
+
+def captured_part(pattern: str) -> re.Pattern[str] | None:
+    """The first group alone, or all of a pattern that has none. None if it cannot stand alone."""
+    whole, part = re.compile(pattern), pattern
+    if whole.flags & re.VERBOSE or re.search(r"\(\?[a-z-]+:", pattern):
+        return None
+    start, depth = None, 0
+    for found in _PARTS.finditer(pattern):
+        if start is None:
+            start = found.end() if found[0].startswith("(") and found[0] != "(?" else None
+        elif (depth := depth + found[0].startswith("(") - (found[0] == ")")) < 0:
+            part = pattern[start : found.start()]
+            break
+    return None if _NEEDS_CONTEXT.search(part) else re.compile(part, whole.flags)

@@ -7,7 +7,7 @@ from contextlib import suppress
 from typing import Any
 
 from alft.answers.reader import answer_in_label
-from alft.cells import parse_cell
+from alft.data.cells import parse_cell
 from alft.errors import InputError
 
 Chat = list[dict[str, Any]]

@@ -5,7 +5,7 @@ import re
 from collections.abc import Mapping
 from typing import Any
 
-from alft.cells import parse_cell
+from alft.data.cells import parse_cell
 from alft.data.chats import Prompt, reworded
 from alft.errors import InputError
 
@@ -17,10 +17,6 @@ _MISSING = re.compile(r"\W*+(?:n/?a|n\.a|nan|none|null|nil|(?<=\\)n)?\W*", re.IG
 
 def read_paraphrases(cell: Any) -> list[Prompt]:
     """From a list of texts or of chats, the text of such a list, or one wording. Empty is none."""
-    return [w for w in as_listed(cell) if not (isinstance(w, str) and _MISSING.fullmatch(w))]
-
-
-def as_listed(cell: Any) -> list[Prompt]:
     if isinstance(cell, str):
         cell = _from_text(cell)
     if cell is None or (isinstance(cell, float) and math.isnan(cell)):
@@ -33,7 +29,7 @@ def as_listed(cell: Any) -> list[Prompt]:
                 f"The paraphrase {wording!r:.60} is neither text nor a list of messages that ends "
                 "with the user's."
             )
-    return list(cell)
+    return [w for w in cell if not (isinstance(w, str) and _MISSING.fullmatch(w))]
 
 
 def wordings(prompt: Any, cell: Any) -> list[Prompt]:
@@ -58,7 +54,7 @@ def _from_text(text: str) -> Any:
         return parse_cell(text)
     if separator := re.search(r"[|;\n\t]", text.strip()):
         raise InputError(
-            f"{text!r:.60} may be one paraphrase, or several parted by {separator[0]!r}. Write "
+            f"{text!r:.60} may be one paraphrase, or several separated by {separator[0]!r}. Write "
             f"{_FORM}."
         )
     return [text] if text.strip() else []

@@ -3,20 +3,22 @@
 import json
 import random
 import re
+from collections import defaultdict
 from collections.abc import Mapping
 from dataclasses import dataclass
 from hashlib import sha256
+from itertools import chain, islice
 from typing import Any
 
 from datasets import Dataset
 
+from alft.configs.data_settings import SET_COLUMN, DataSettings
+from alft.configs.templates import filled
 from alft.data import chats
 from alft.data.chats import Chat, Prompt
-from alft.data.columns.templates import filled
 from alft.data.examples import Example
 from alft.data.paraphrases import COLUMN as PARAPHRASES
 from alft.data.rendering import Renderer
-from alft.data.settings import SET_COLUMN, DataSettings
 from alft.data.sources import Splits
 from alft.errors import InputError, notice
 
@@ -91,7 +93,7 @@ class PromptFormat:
         """None if the model is told so already, as Qwen2.5-Math is by its own chat template."""
         words = (self.settings.instruction or "").split()
         is_said = len(words) >= _SHORTEST_INSTRUCTION and " ".join(words) in " ".join(said.split())
-        return None if is_said and self.settings.reading > 2 else self.settings.instruction
+        return None if is_said else self.settings.instruction
 
     def _text(self, question: Prompt, system: str | None) -> str:
         def ask(question: Prompt) -> str:
@@ -108,21 +110,55 @@ class PromptFormat:
 
 @dataclass
 class Prompts:
+    """The prepared rows of a run, which it also stores.
+
+    Attributes:
+        all_held_out: Every held-out row. `held_out` has at most `held_out_limit` of each set.
+        shots: The training examples that every prompt shows.
+        record: What was done to the data, with a `fingerprint` of the rows in use.
+    """
+
     train: Dataset | None
-    held_out: Dataset | None
+    all_held_out: Dataset | None
+    held_out_limit: int | None
     stop_strings: list[str] | None
+    shots: list[Example]
     record: dict[str, Any]
-    """What was done to the data, with a `fingerprint` of the result."""
-    form: PromptFormat
-    used: dict[str, list[Example]]
-    """The examples behind `train`, and behind `held_out` or each named part of it."""
+
+    def __post_init__(self) -> None:
+        self.held_out = None
+        if self.all_held_out is None:
+            return
+        places = defaultdict(list)
+        for place, row in enumerate(self.all_held_out):
+            places[row.get(SET_COLUMN)].append(place)
+        chosen = {name: _at_most(self.held_out_limit, own) for name, own in places.items()}
+        kept = list(chain.from_iterable(chosen.values()))
+        self.held_out = self.all_held_out.select(kept) if kept else None
+        self.record["held_out_prompts"] = len(kept)
+        for name in self.record.get("held_out_sets", ()):
+            self.record["held_out_sets"][name] = len(chosen.get(name, ()))
 
     def lengths(self, renderer: Renderer) -> dict[str, list[int]]:
-        """The tokens in each prompt's longest wording."""
-        return {
-            name: [renderer.longest(self.form.wordings(example)) for example in examples]
-            for name, examples in self.used.items()
-        }
+        """The tokens in each prompt's longest wording: for training, and for each held-out set."""
+        found = defaultdict(list)
+        for part, rows in ((TRAIN, self.train), (HELD_OUT, self.held_out)):
+            for row in islice(rows or (), self.record[f"{part}_prompts"]):  # No repeats.
+                wordings = [row["prompt"], *(row.get(PARAPHRASES) or ())]
+                found[row.get(SET_COLUMN, part)].append(renderer.longest(wordings))
+        return found
+
+
+@dataclass
+class BuiltPrompts(Prompts):
+    """With what they were built from, for `alft data` and the summary.
+
+    Attributes:
+        used: The examples behind `train`, and behind `held_out` or each named set.
+    """
+
+    form: PromptFormat
+    used: dict[str, list[Example]]
 
 
 def build_prompts(
@@ -131,8 +167,12 @@ def build_prompts(
     tokenizer: Any,
     held_out_limit: int | None,
     template_options: Mapping[str, Any] | None = None,
-) -> Prompts:
-    """Without a tokenizer, no prompt is measured. `held_out_limit` holds for each named set."""
+    keeps_shown: bool = False,
+) -> BuiltPrompts:
+    """Without a tokenizer, no prompt is measured. `held_out_limit` holds for each named set.
+
+    A question that the prompts show as a worked example is left out, unless `keeps_shown`.
+    """
     renderer = None if tokenizer is None else Renderer(tokenizer, template_options)
     chat = _is_chat(splits, settings, renderer)
     default_system = renderer.own_words if renderer and chat else ""
@@ -140,39 +180,59 @@ def build_prompts(
     given = (Example(shown.question) for shown in settings.worked_examples)
     shown = {example.identity for example in (*given, *form.shots)}
     record = {**splits.record, "shots": len(form.shots), "chat": form.chat}
-    fingerprint, used = sha256(), {}
     _report_own_systems(splits, settings)
 
-    def prepare(name: str, examples: list[Example], limit: int | None) -> list[dict[str, Any]]:
-        part = TRAIN if name == TRAIN else HELD_OUT
-        chosen = [example for example in examples if example.identity not in shown]
-        if renderer and (most := settings.max_prompt_tokens):
-            short = [e for e in chosen if renderer.longest(form.wordings(e)) <= most]
-            if dropped := len(chosen) - len(short):
-                notice(
-                    f"Leaving out {dropped} of {len(chosen)} {name} prompts, for "
-                    f"data.max_prompt_tokens={most}."
-                )
-            record[f"{part}_too_long"], chosen = record.get(f"{part}_too_long", 0) + dropped, short
-        if limit is not None and limit < len(chosen):  # Data sets often come sorted by subject.
-            chosen = [chosen[n] for n in sorted(random.Random(0).sample(range(len(chosen)), limit))]
-        record[f"{part}_prompts"] = record.get(f"{part}_prompts", 0) + len(chosen)
-        used[name] = chosen
-        rows = [form.row(e) | ({SET_COLUMN: name} if name in splits.sets else {}) for e in chosen]
-        for row in rows:
-            fingerprint.update(json.dumps([part, row], default=str).encode())
-        return rows
+    def usable(name: str, examples: list[Example]) -> list[Example]:
+        unshown = [example for example in examples if keeps_shown or example.identity not in shown]
+        most = settings.max_prompt_tokens
+        if not (renderer and most):
+            return unshown
+        short = [e for e in unshown if renderer.longest(form.wordings(e)) <= most]
+        dropped, counter = len(unshown) - len(short), f"{_part(name)}_too_long"
+        record[counter] = record.get(counter, 0) + dropped
+        if dropped:
+            notice(
+                f"Leaving out {dropped} of {len(unshown)} {name} prompts, for "
+                f"data.max_prompt_tokens={most}."
+            )
+        return short
 
-    train = prepare(TRAIN, splits.train, settings.max_prompts)
-    sets = splits.sets or {HELD_OUT: splits.held_out}
-    held_out = [row for name in sets for row in prepare(name, sets[name], held_out_limit)]
+    def rows(name: str, examples: list[Example]) -> list[dict[str, Any]]:
+        return [form.row(e) | ({SET_COLUMN: name} if name in splits.sets else {}) for e in examples]
+
+    used = {TRAIN: _at_most(settings.max_prompts, usable(TRAIN, splits.train))}
+    held_out = []
+    for name, examples in (splits.sets or {HELD_OUT: splits.held_out}).items():
+        examples = usable(name, examples)
+        used[name] = _at_most(held_out_limit, examples)
+        held_out += rows(name, examples)
+
+    fingerprint = sha256()
+    for name, examples in used.items():
+        counter = f"{_part(name)}_prompts"
+        record[counter] = record.get(counter, 0) + len(examples)
+        for row in rows(name, examples):
+            fingerprint.update(json.dumps([_part(name), row], default=str).encode())
     if splits.sets:
-        record["held_out_sets"] = {name: len(used[name]) for name in sets}
+        record["held_out_sets"] = {name: len(used[name]) for name in splits.sets}
     record["fingerprint"] = fingerprint.hexdigest()
-    if renderer is None:  # Chats and texts may then be mixed, which no column can hold.
-        return Prompts(None, None, None, record, form, used)
-    datasets = _dataset(train * settings.repeat), _dataset(held_out)
-    return Prompts(*datasets, form.stop_strings, record, form, used)
+    datasets: tuple[Any, Any] = None, None
+    if renderer:  # Without one, chats and texts may be mixed, which no column can hold.
+        datasets = _dataset(rows(TRAIN, used[TRAIN]) * settings.repeat), _dataset(held_out)
+    return BuiltPrompts(
+        *datasets, held_out_limit, form.stop_strings, form.shots, record, form, used
+    )
+
+
+def _part(name: str) -> str:
+    return TRAIN if name == TRAIN else HELD_OUT
+
+
+def _at_most(limit: int | None, items: list[Any]) -> list[Any]:
+    """A fixed random choice, in the same order. Data sets often come sorted by subject."""
+    if limit is None or limit >= len(items):
+        return items
+    return [items[n] for n in sorted(random.Random(0).sample(range(len(items)), limit))]
 
 
 def _dataset(rows: list[dict[str, Any]]) -> Dataset | None:
@@ -194,7 +254,7 @@ def _is_chat(splits: Splits, settings: DataSettings, renderer: Renderer | None) 
         raise InputError("data.chat=true, but the model's tokenizer has no chat template.")
     examples = [*splits.train, *splits.held_out]
     rendered = [example for example in examples if renderer.is_rendered(example.question)]
-    if not rendered or settings.reading == 1:
+    if not rendered:
         return has_template and settings.chat is not False
     opening = f"{rendered[0].question!r:.40}"
     if has_template and settings.chat is not False and len(rendered) < len(examples):

@@ -44,11 +44,12 @@ class Replies:
         prompts: Sequence[Any],
         completions: Sequence[list[int]],
         rows: Sequence[Mapping[str, Any]],
-        texts: Sequence[str] | None = None,
+        texts: Sequence[str | None] | None = None,
     ) -> list[Trace]:
         """`texts` are given where a completion has several turns, of which only one is read."""
-        texts = texts or list(map(self.text, prompts, completions))
-        traces = self.reader.traces(texts, list(map(self.is_finished, completions)), rows)
+        given = zip(prompts, completions, texts or [None] * len(prompts), strict=True)
+        read = [self.text(*own) if text is None else text for *own, text in given]
+        traces = self.reader.traces(read, list(map(self.is_finished, completions)), rows)
         for trace, tokens in zip(traces, completions, strict=True):
             trace.length = len(tokens)
         return traces

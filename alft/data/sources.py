@@ -4,15 +4,13 @@ import random
 from dataclasses import dataclass, field
 from typing import Any
 
-from alft.compat.first_reading import FirstReader
-from alft.compat.second_reading import SecondReader
+from alft.configs.data_settings import OWN_SET, DataSettings, Source
 from alft.data import sums
 from alft.data.columns.reading import SheetReader
 from alft.data.examples import Example, Readers, Sheet
 from alft.data.formats import origins
 from alft.data.formats.files import Row
 from alft.data.formats.origins import Parts
-from alft.data.settings import OWN_SET, DataSettings, Source
 from alft.errors import InputError, notice, warn
 
 
@@ -98,7 +96,7 @@ def _only_test_prompts(settings: DataSettings, fault: str) -> OnlyTestPrompts:
 
 
 def _find(settings: DataSettings, readers: Readers | None) -> Parts:
-    reader = (FirstReader, SecondReader, SheetReader)[settings.reading - 1](settings, readers)
+    reader = SheetReader(settings, readers)
     train: list[Sheet] = []
     test: list[Sheet] = []
     if settings.path is not None:
@@ -112,7 +110,7 @@ def _find(settings: DataSettings, readers: Readers | None) -> Parts:
         train, test = origins.from_hub(settings.hub_id, settings.hub_config, reader)
         if settings.held_out_hub_id and not settings.held_out_path:
             whole, test = origins.from_hub(settings.held_out_hub_id, None, reader, only_test=True)
-            test = test or (whole if reader.corrected else [])
+            test = test or whole
     elif settings.prompt is not None:
         train = [reader.read("data.prompt", [Row("data.prompt", {"prompt": settings.prompt})])]
     elif settings.name == "demo":
@@ -131,8 +129,7 @@ def _named_set(
     name: str, source: Source, settings: DataSettings, readers: Readers | None
 ) -> list[Sheet]:
     """It has column settings of its own, but reward functions need the same columns of all."""
-    rules = SheetReader if settings.reading > 2 else SecondReader
-    reader = rules(source.model_copy(update={"keep_columns": settings.keep_columns}), readers)
+    reader = SheetReader(source.model_copy(update={"keep_columns": settings.keep_columns}), readers)
     try:
         if source.path is not None:
             whole, test = origins.from_path(source.path, reader, only_test=True)

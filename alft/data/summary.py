@@ -1,13 +1,13 @@
 """What was read and what will be used, in a few lines."""
 
 from alft.data.examples import Example, Sheet
-from alft.data.prompting import HELD_OUT, TRAIN, Prompts
+from alft.data.prompting import HELD_OUT, TRAIN, BuiltPrompts
 from alft.data.sources import Splits
 
 _MOST_NAMES = 3
 
 
-def summary(splits: Splits, prompts: Prompts) -> str:
+def summary(splits: Splits, prompts: BuiltPrompts) -> str:
     alike: dict[str, list[Sheet]] = {}
     for one in splits.sheets:
         alike.setdefault(_columns(one), []).append(one)
@@ -18,14 +18,7 @@ def summary(splits: Splits, prompts: Prompts) -> str:
     for name, examples in prompts.used.items():
         title = {TRAIN: "Training", HELD_OUT: "Held out"}.get(name, f"Held out, {name}")
         lines.append(f"{title}: {_count(examples, len(whole[name]))}")
-    if (reading := prompts.form.settings.reading) < 3:
-        lines.append(f"The files are read by data.reading={reading}, an earlier release's rules.")
-    return printable("\n".join(lines))
-
-
-def printable(text: str) -> str:
-    """With every character that a terminal would obey written out, but for the line feed."""
-    return "".join(c if c.isprintable() or c == "\n" else ascii(c)[1:-1] for c in text)
+    return "\n".join(lines)
 
 
 def _names(sheets: list[Sheet]) -> str:

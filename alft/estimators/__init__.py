@@ -47,6 +47,7 @@ ESTIMATORS: dict[str, type[Estimator]] = {
 def get_estimator(name: str = "aqp", **options: Any) -> Estimator:
     """An estimator by name: one that docs/estimators.md lists, or `my_module.MyClass`."""
     found = plugins.find("estimator", name, ESTIMATORS)
+    plugins.require_options(f"The estimator {name}", found, options)
     if name in ESTIMATORS and any(isinstance(value, str) for value in options.values()):
         raise InputError(f"The options {options} of {name} must be numbers.")
     return as_estimator(plugins.build(f"The estimator {name}", found, options))

@@ -5,11 +5,10 @@ array([0.66666667, 0.33333333])
 """
 
 from alft.games.dynamics import alternating_best_response, mirror_descent
-from alft.games.finite import FiniteGame, Game, NotCertified, total_variation
+from alft.games.finite import FiniteGame, NotCertified, total_variation
 
 __all__ = [
     "FiniteGame",
-    "Game",
     "NotCertified",
     "alternating_best_response",
     "mirror_descent",

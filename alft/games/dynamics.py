@@ -7,13 +7,13 @@ import numpy as np
 import torch
 from scipy.special import softmax
 
-from alft.advantages import group_advantages, leave_one_out
 from alft.errors import InputError
 from alft.estimators.base import HasTable, as_estimator, checked_table
 from alft.estimators.curves import expectation
 from alft.estimators.links import Array
 from alft.games import geometry
 from alft.games.finite import FiniteGame
+from alft.referee.advantages import group_advantages, leave_one_out
 
 _MAX_MOVE = 1.0
 """A step is scaled down where it would move a logit by more than this."""

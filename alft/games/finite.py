@@ -242,7 +242,3 @@ def _distribution(name: str, values: ArrayLike, size: int | None = None) -> Arra
             f"{np.array2string(array, threshold=8)}."
         )
     return array
-
-
-Game = FiniteGame
-"""Its name in the first two releases."""

@@ -1,30 +1,30 @@
-"""The built-in games. alft/rules.py has their rewards."""
+"""The built-in games. advantages.py has their rewards."""
 
 from collections.abc import Callable, Mapping
 from functools import lru_cache
 from typing import Any
 
 from alft.answers import AnswerReader, Group
-from alft.answers.targets import described, read_target
 from alft.data.columns.targets import COLUMN, TargetColumn
+from alft.data.targets import described, read_target
 from alft.errors import faults_in, warn
 from alft.estimators import LogLink
 from alft.estimators.curves import is_increasing
 from alft.referee.parts import Game
-from alft.rules import Rules
+from alft.referee.rules import Rules
 
 
 class Coherence(Game):
-    """Pays for agreement: maximises β·Φ(ν) − λ·KL(π‖π₀)."""
+    """Rewards agreement: maximises β·Φ(ν) − λ·KL(π‖π₀)."""
 
     counting = "coherence"
 
     def remark(self, kl_weight: float) -> str | None:
-        estimator, scale = self.rules.estimator, self.rules.reward_scale
+        estimator, scale = self.rules.estimator, self.rules.objective.reward_scale
         is_log_game = isinstance(estimator.link, LogLink) and estimator.has_table
         if (
             is_log_game
-            and not (self.rules.voted or self.has_own_rewards)
+            and not (self.rules.has_voters or self.has_own_rewards)
             and 0 < scale >= kl_weight
         ):
             return (
@@ -35,13 +35,13 @@ class Coherence(Game):
 
 
 class Diversity(Game):
-    """Pays for rare answers: maximises −β·Φ(ν) − λ·KL(π‖π₀)."""
+    """Rewards rare answers: maximises −β·Φ(ν) − λ·KL(π‖π₀)."""
 
     counting = "diversity"
 
 
 class TargetGame(Game):
-    """Pays for answers that are rarer than the user wants: minimises β·D_Φ(ν‖q) + λ·KL(π‖π₀).
+    """Rewards answers that are rarer than the user wants: minimises β·D_Φ(ν‖q) + λ·KL(π‖π₀).
 
     `distribution` is one target q for all prompts. Without it, each row has its own.
     """
@@ -83,7 +83,7 @@ class TargetGame(Game):
         return " ".join(filter(None, (read, settles if kl_weight else None))) or None
 
     def poor_start(self, metrics: Mapping[str, float]) -> str | None:
-        """A few answers are enough here, as each is paid whether or not another agrees."""
+        """A few answers are enough here, as each is rewarded whether or not another agrees."""
         if (rate := metrics["off_target_rate"]) <= 0.98:
             return None
         return f"{rate:.0%} of the first step's traces gave none of the target's answers"

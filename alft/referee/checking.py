@@ -3,9 +3,9 @@
 from collections.abc import Callable, Sequence
 from typing import Any
 
-from alft import calls
 from alft.answers import Trace
 from alft.errors import TrainingFailed
+from alft.plugins import calls
 
 
 class Checker:

@@ -1,14 +1,13 @@
 """The built-in similarity, from the cosine between two answers' sentence embeddings."""
 
-from importlib import import_module
 from importlib.util import find_spec
 from typing import Any
+from unittest.mock import patch
 
 import numpy as np
 
 from alft.errors import InputError
 from alft.estimators.links import Array
-from alft.overriding import overridden
 
 MOST_KEPT = 50_000
 """Embeddings that are remembered. Those of the default model take 38 MB."""
@@ -66,9 +65,9 @@ class Embeddings:
         from sentence_transformers import SentenceTransformer
 
         # Under ZeRO-3, Transformers would shard every model that is loaded, and this one too.
-        deepspeed = import_module("transformers.integrations.deepspeed")
+        zero3_config = "transformers.integrations.deepspeed._hf_deepspeed_config_weak_ref"
         try:
-            with overridden(deepspeed, _hf_deepspeed_config_weak_ref=None):
+            with patch(zero3_config, None):
                 model = self._model or SentenceTransformer(self.name, device=device and str(device))
         except OSError as error:
             raise InputError(f"The embedding model {self.name} did not load: {error}") from error

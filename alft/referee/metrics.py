@@ -1,17 +1,39 @@
-"""Accuracy and collapse, from groups of sampled answers. docs/metrics.md defines each metric."""
+"""Accuracy and collapse, from groups of sampled answers. docs/metrics.md defines each metric.
+
+A metric is one entry of `group_metrics`. That puts it in the logs, in wandb and in `alft eval`'s
+file. To show it in the terminal, the report and the model card too, give it a label in `HEADLINE`.
+"""
 
 import math
+import re
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from itertools import combinations
 from statistics import fmean
+from typing import Any
 
 import numpy as np
 from scipy.special import gammaln, xlogy
+from scipy.stats import bootstrap
 
 from alft.answers.groups import Group
 
 RESAMPLES = 1000
+HEADLINE = {
+    "target_distance": "Distance from target",
+    "target_distance_floor": "  a perfect model's",
+    "off_target_rate": "Off target",
+    "accuracy": "Sampled accuracy",
+    "distinct_right_answers": "Different right answers",
+    "greedy_accuracy": "Greedy accuracy",
+    "wording_agreement": "Wordings that agree",
+    "majority_accuracy": "Majority accuracy",
+    "majority_gap": "Majority − sampled",
+    "answer_entropy": "Answer entropy",
+    "top_answer_share": "Top answer's share",
+    "no_answer_rate": "No answer",
+}
+"""The metrics that tables show, in order, each with its label."""
 
 
 def pass_at(k: int, samples: int, correct: int) -> float:
@@ -120,9 +142,38 @@ def summarise(groups: Sequence[Group], intervals: bool = False) -> dict[str, flo
 
 
 def interval(values: np.ndarray) -> tuple[float, float]:
-    """The 95% bootstrap interval of a mean over [prompts], or over [seeds, prompts]."""
-    chance = np.random.default_rng(0)
-    prompts, *seeds = (chance.integers(n, size=(RESAMPLES, n)) for n in reversed(values.shape))
-    drawn = values[seeds[0][:, :, None], prompts[:, None]] if seeds else values[prompts]
-    low, high = np.quantile(drawn.reshape(RESAMPLES, -1).mean(axis=1), [0.025, 0.975])
-    return float(low), float(high)
+    """The 95% percentile bootstrap interval of the mean of `values`, one for each prompt."""
+    if len(values) == 1:
+        return float(values[0]), float(values[0])
+    result = bootstrap([values], np.mean, n_resamples=RESAMPLES, method="percentile", rng=0)
+    return float(result.confidence_interval.low), float(result.confidence_interval.high)
+
+
+def metric_labels(metrics: Collection[str], every_pass: bool = False) -> dict[str, str]:
+    """`HEADLINE`, with pass@k after the accuracies: for the largest k, or for every k above 1."""
+    found = (re.fullmatch(r"pass_at_(\d+)", name) for name in metrics)
+    sizes = sorted({int(match[1]) for match in found if match} - {1})
+    passes = [(f"pass_at_{k}", f"pass@{k}") for k in (sizes if every_pass else sizes[-1:])]
+    rewards = [(n, n.replace("reward_", "Reward: ", 1)) for n in metrics if _is_reward(n)]
+    place, items = list(HEADLINE).index("answer_entropy"), list(HEADLINE.items())
+    return dict(items[:place] + passes + items[place:] + rewards)
+
+
+def _is_reward(metric: str) -> bool:
+    return metric.startswith("reward_") and not metric.endswith(("_low", "_high"))
+
+
+def with_interval(metrics: dict[str, Any], name: str, prompts: int) -> str:
+    if metrics.get(name) is None:
+        return ""
+    if prompts == 1 or name.endswith("_floor"):  # The interval is over prompts.
+        return f"{metrics[name]:.3f}"
+    return f"{metrics[name]:.3f} [{metrics[f'{name}_low']:.3f}, {metrics[f'{name}_high']:.3f}]"
+
+
+def change_rows(before: dict[str, Any], after: dict[str, Any], prompts: int) -> list[list[str]]:
+    return [
+        [label, *(with_interval(when, name, prompts) for when in (before, after))]
+        for name, label in metric_labels(after).items()
+        if name in after
+    ]

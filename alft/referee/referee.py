@@ -1,6 +1,6 @@
 """The one object that computes a game's rewards and advantages, and keeps its state."""
 
-from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
@@ -10,31 +10,29 @@ from torch import Tensor
 
 from alft import plugins, storage
 from alft.answers import AnswerReader, Group, Trace
-from alft.calls import KeptRow
-from alft.compat import arguments, game_state
+from alft.configs.objective import Objective
 from alft.data.paraphrases import COLUMN as PARAPHRASES
 from alft.data.paraphrases import read_paraphrases, wordings
 from alft.errors import InputError, faults_in, warn
 from alft.estimators import get_estimator
 from alft.estimators.base import MAX_SAMPLES, HasTable, as_estimator
 from alft.estimators.group_tables import RecordedTables, prepare_tables, warn_if_too_noisy
-from alft.objective import Objective
+from alft.plugins.calls import KeptRow
+from alft.referee import asking, saved_state
+from alft.referee.advantages import advantages, count_rewards, pairwise_rewards
 from alft.referee.built_in import GAMES
-from alft.referee.built_in_terms import TERMS
 from alft.referee.checking import Checker
 from alft.referee.collapse import CollapseGuard
+from alft.referee.counts import Answers, require_shape
 from alft.referee.metrics import summarise
-from alft.referee.mistakes import likely_mistakes
 from alft.referee.parts import Game, Part, Term
 from alft.referee.rounds import Round
+from alft.referee.rules import Rules
 from alft.referee.running_average import RunningAverage
 from alft.referee.similarity import Similarity
 from alft.referee.spellings import SpellingWatch
+from alft.referee.terms import TERMS
 from alft.referee.voters import Voters
-from alft.rules import Rules
-
-STATE_VERSION = 3
-"""Versions 1 and 2 have the same layout, and the keys of their releases' readers."""
 
 
 @dataclass
@@ -48,7 +46,6 @@ class Verdict:
     """What has gone wrong, at the step when collapse is first seen."""
 
 
-@arguments.with_keywords_of(Objective)
 class Referee:
     """Takes groups of completions, and gives their rewards, advantages and metrics.
 
@@ -59,11 +56,12 @@ class Referee:
         game: A built-in game's name, or a subclass of `Game`. Its own settings are `options`.
         mode: "unbiased", or "paper", in which the KL term is left to the caller's loss.
         reader: How answers are found and compared: an `AnswerReader`, or an answer function.
-        kl_weight: λ. Above 0, each trace needs its `log_ratio`.
+        kl_weight: The KL weight. Above 0, each trace needs its `log_ratio`.
         terms: Rewards to add, by name or class. Each has a weight, or a mapping of `weight` and
             its options.
-        for_group_mean: Give `Rules.for_group_mean`'s rewards, as `alft.rewards` does.
-        **settings: Any other field of `alft.objective.Objective`.
+        for_group_mean: Give rewards for a trainer that subtracts each group's mean, as
+            `game_reward` does.
+        **settings: Any other field of `alft.configs.objective.Objective`.
     """
 
     def __init__(
@@ -79,11 +77,10 @@ class Referee:
         for_group_mean: bool = False,
         **settings: Any,
     ) -> None:
-        named: dict[str, Any] = {"game_options": options, "beta": kl_weight, "reward_terms": terms}
-        named |= {"game": game, "mode": mode} | arguments.renamed(settings)
-        plugins.require_options("Referee", Referee, settings)
-        self.objective = objective = Objective(**named)
-        objective.check_objective()
+        plugins.require_options("Referee", Objective, settings)
+        named: dict[str, Any] = {"game": game, "mode": mode, "beta": kl_weight}
+        named |= {"game_options": options, "reward_terms": terms}
+        self.objective = objective = Objective(**named | settings)
         self.kl_weight, self.paraphrases = objective.beta, objective.paraphrases
         self.reader = reader if isinstance(reader, AnswerReader) else AnswerReader(function=reader)
         self.label_column = objective.label_column
@@ -95,33 +92,21 @@ class Referee:
         self.similarity = Similarity(asked, by_labels) if asked else None
 
         kind = find_game(game)
-        self.rules = Rules(
-            self.tables or source,
-            kind.counting or "coherence",
-            mode,
-            objective.reward_scale,
-            objective.no_answer_reward,
-            objective.scale_rewards,  # type: ignore[arg-type]
-            voted=self.voters is not None,
-            among=objective.among,
-            margin=objective.margin,
-            for_group_mean=for_group_mean,
-        )
+        counting = kind.counting or "coherence"
+        self.rules = Rules(objective, self.tables or source, counting, for_group_mean)
         if self.similarity:
             self.rules.require_soft_counts("A similarity")
         self.game = self._build_game(kind)
         self.terms: dict[str, tuple[float, Term]] = {}
         for name, weight, own in objective.terms():
             title = plugins.name_of(name)
-            term = plugins.build(f"The term {title}", find_term(name), own)
+            term = plugins.build(f"The term {title}", plugins.find("term", name, TERMS, Term), own)
             self.terms |= {title: (weight, term)} if weight else {}
         if "commonness" in self.terms and not self.game.answers_vary_by_prompt:
             raise InputError(
                 f"A commonness penalty would pull game={game} away from its own aim. Leave it at 0."
             )
-        self.average = RunningAverage(
-            self.game, objective.average_rate, objective.average_max_prompts
-        )
+        self.average = RunningAverage(self.rules)
         self.guard = CollapseGuard()
         self.spellings = None if self.reader.parsed_only else SpellingWatch()
         self.steps = 0
@@ -133,31 +118,33 @@ class Referee:
         """Solve the tables now, so that any refusal comes before training."""
         if not self.tables:
             ids = torch.zeros(1, group_size, dtype=torch.long)
-            self.rules.rewards(ids, ids == 0)
+            count_rewards(self.rules, Answers(ids, correct=ids == 0))
         elif self.voters:
             self.rules.table(group_size)
             if warns:
-                warn_if_too_noisy(self.tables, group_size, self.rules.mode, voted=True)
+                warn_if_too_noisy(self.tables, group_size, self.objective.mode, voted=True)
         else:
             others = held_out_size if (held_out_size or 0) <= MAX_SAMPLES else None
-            prepare_tables(self.tables, self.rules.mode, group_size, others, warns)
+            prepare_tables(self.tables, self.objective.mode, group_size, others, warns)
             if warns:
                 self.game.check_table(group_size)
-        for mistake in likely_mistakes(self, group_size) if warns else ():
+        for mistake in self._likely_mistakes(group_size) if warns else ():
             warn(mistake)
 
     def describe(self) -> str:
         """The objective, in a sentence."""
-        rules, name = self.rules, plugins.name_of(self.objective.game)
-        parts = [f"the {name} game" + f" among {rules.among} answers" * (rules.among != "all")]
-        if self.game.counting and rules.estimator.needs_labels:
-            parts = [f"{rules.estimator.name}, from the labels alone, in {rules.mode} mode"]
+        objective, estimator = self.objective, self.rules.estimator
+        game = f"the {plugins.name_of(objective.game)} game"
+        if objective.among != "all":
+            game += f" among {objective.among} answers"
+        if self.game.counting and estimator.needs_labels:
+            game = f"{estimator.name}, from the labels alone, in {objective.mode} mode"
         elif self.game.counting:
-            voters = " of reference voters" * rules.voted
-            parts[0] += f", by {rules.estimator.name}{voters} in {rules.mode} mode"
+            voters = " of reference voters" if self.voters else ""
+            game += f", by {estimator.name}{voters} in {objective.mode} mode"
         if self.similarity:
-            parts[0] += f", counting by {plugins.name_of(self.objective.similarity)}"
-        parts[0] += f", with weight {rules.reward_scale:g}"
+            game += f", counting by {plugins.name_of(objective.similarity)}"
+        parts = [f"{game}, with weight {objective.reward_scale:g}"]
         parts += [f"{name}, with weight {weight:g}" for name, (weight, _) in self.terms.items()]
         kl = f"The KL weight is {self.kl_weight:g}." if self.kl_weight else "There is no KL term."
         return f"The reward is {', plus '.join(parts)}. {kl}"
@@ -174,7 +161,7 @@ class Referee:
     def require_columns(self, columns: Collection[str]) -> None:
         labelled = [name for name, (_, term) in self.terms.items() if term.needs_labels]
         labelled += [self.rules.estimator.name] * self.rules.estimator.needs_labels
-        labelled += [f"among={self.rules.among}"] * (self.rules.among != "all")
+        labelled += [f"among={self.objective.among}"] * (self.objective.among != "all")
         if labelled and self.label_column not in columns and not self.checker:
             raise InputError(
                 f"The {labelled[0]} reward needs labels in a column {self.label_column!r} or a "
@@ -183,14 +170,14 @@ class Referee:
 
     def check_rows(self, rows: Iterable[Mapping[str, Any]], name: str = "training") -> None:
         """Refuse the first row that the game cannot be played on."""
-        needs_label = name == "training" and self.rules.among != "all" and not self.checker
+        needs_label = name == "training" and self.objective.among != "all" and not self.checker
         for number, row in enumerate(rows if self.columns or needs_label else (), 1):
             with faults_in(f"Row {number} of the {name} data"):
                 self.wordings(row)
                 for column, read in self.game.columns.items():
                     read(row.get(column))
                 if needs_label and row.get(self.label_column) in (None, "", []):
-                    raise InputError(f"It has no label, which among={self.rules.among} needs.")
+                    raise InputError(f"It has no label, which among={self.objective.among} needs.")
 
     def check(self, traces: Sequence[Trace], rows: Sequence[Mapping[str, Any]]) -> None:
         """Run any checker on many traces at once. `group` runs it on those that it has not seen."""
@@ -208,7 +195,7 @@ class Referee:
         group.paraphrases = self.wordings(row)[1:]
         group.votes = self.voters.votes(group.wordings) if self.voters else None
         # Votes and targets are kept by bare keys, and a new unit is no new right answer.
-        by_keys = self.voters or self.rules.game == "target" or self.rules.among == "right"
+        by_keys = self.voters or self.rules.game == "target" or self.objective.among == "right"
         if not (by_keys or self.similarity):
             self.reader.part_by_unit(group)
         self.game.prepare(group)
@@ -219,49 +206,83 @@ class Referee:
         self._mark(group, traces)
         group.greedy, *group.greedy_paraphrased = traces
 
-    def rewards(self, groups: Sequence[Group] | Round, *, training: bool = True) -> Tensor:
-        """[groups, K], of the game and its terms. Unlike `judge`, this changes no state.
-
-        A `Round` keeps its rewards, so that `judge` does not compute them again.
-        """
-        round = groups if isinstance(groups, Round) else Round(groups, training)
-        if self.similarity:
-            self.similarity.mark(round.groups)
-        bonus = self._bonus(round)
-        return self.game.paid(round) + bonus if self._can_pay(round) else 0 * bonus
-
     def judge(
         self,
-        groups: Sequence[Group] | Round,
+        groups: Sequence[Group],
         extra_rewards: Tensor | None = None,
         *,
         training: bool = True,
         step: int | None = None,
     ) -> Verdict:
-        """Reward a batch, and set each trace's `advantage`. In `training`, update the state too.
+        """Reward a batch, and set each trace's `advantage`.
 
-        `extra_rewards` are [groups, K]. Each must depend on its own trace alone.
+        Args:
+            groups: From `group`, all with K traces.
+            extra_rewards: [groups, K]. Each must depend on its own trace alone.
+            training: If False, no state changes.
+            step: The number of this step, for the collapse guard. By default calls are counted.
         """
-        round = groups if isinstance(groups, Round) else Round(groups, training)
-        groups, rewards = round.groups, self.rewards(round)
-        extra = self._bonus(round) + self._own_rewards(round, extra_rewards)
-        advantages = self._advantages(round, extra)
-        for group, row in zip(groups, advantages.tolist(), strict=True):
+        round = Round(groups, training)
+        if self.similarity:
+            self.similarity.mark(groups)
+        of_terms = torch.zeros(round.ids.shape)
+        for weight, term in self.terms.values():
+            of_terms = of_terms + weight * asking.checked_rewards(term, round)
+        extra = of_terms
+        if extra_rewards is not None:
+            require_shape("extra_rewards", extra_rewards, round.ids)
+            extra = extra + extra_rewards.detach().cpu()
+
+        if self._can_reward(round):
+            rewards, found = self._rewards_and_advantages(round, extra)
+            verdict = Verdict(rewards + of_terms, found, summarise(groups))
+        else:
+            verdict = Verdict(torch.zeros_like(extra), torch.zeros_like(extra), summarise(groups))
+        for group, row in zip(groups, verdict.advantages.tolist(), strict=True):
             for trace, advantage in zip(group.traces, row, strict=True):
                 trace.advantage = advantage
-        verdict = Verdict(rewards, advantages, summarise(groups))
-        if round.training:
-            for name, (_, term) in self.terms.items() if not self.steps else ():
-                if name not in TERMS:
-                    term.warn_if_it_counts(round)
-            self.steps = self.steps + 1 if step is None else step
-            for part in self._parts.values():
-                part.observe(round)
-            is_watched = self.game.answers_vary_by_prompt
-            if is_watched and self.guard.observe(groups, self.steps, self.similarity):
-                verdict.collapse = self.guard.report()
+        if training:
+            verdict.collapse = self._observe(round, step)
             verdict.metrics |= self.guard.metrics
         return verdict
+
+    def _rewards_and_advantages(self, round: Round, extra: Tensor) -> tuple[Tensor, Tensor]:
+        """Collect what the equations in advantages.py take."""
+        objective, game = self.objective, self.game
+        rewards, of_siblings, log_ratios, history = (
+            asking.game_rewards(game, round),
+            None,
+            None,
+            None,
+        )
+        if objective.mode == "unbiased":
+            of_siblings = asking.sibling_rewards(game, round)
+        if objective.mode == "unbiased" and objective.beta:
+            if any(trace.log_ratio is None for group in round.groups for trace in group.traces):
+                raise InputError(f"kl_weight={objective.beta:g} needs each trace's log_ratio.")
+            log_ratios = round.each(lambda _, trace: trace.log_ratio)
+        if objective.average_rate < 1 and round.training:
+            history = self.average.history(round)
+        found = advantages(objective, rewards, of_siblings, extra, log_ratios, history)
+
+        needs_pairs = game.has_own_rewards or (self.tables and round.agreement is not None)
+        if self.rules.for_group_mean and needs_pairs and of_siblings is not None:
+            rewards = pairwise_rewards(rewards, of_siblings)
+        return rewards, found
+
+    def _observe(self, round: Round, step: int | None) -> str | None:
+        """Update all state from a training batch. Returns the report of a new collapse."""
+        for name, (_, term) in self.terms.items():
+            if self.steps == 0 and name not in TERMS:
+                asking.warn_if_it_counts(term, round)
+        self.steps = self.steps + 1 if step is None else step
+        self.average.observe(round)
+        for part in self._parts.values():
+            part.observe(round)
+        is_watched = self.game.answers_vary_by_prompt
+        if is_watched and self.guard.observe(round.groups, self.steps, self.similarity):
+            return self.guard.report()
+        return None
 
     def note_own_rewards(self, groups: Sequence[Group]) -> None:
         """For held-out groups' metrics, ask the user's own similarity, game and terms."""
@@ -272,10 +293,10 @@ class Referee:
         if not groups or not (terms or self.game.has_own_rewards):
             return
         round = Round(groups, training=False)
-        paid = {type(term).__name__: term.checked(term.rewards(round), round) for term in terms}
-        if self.game.has_own_rewards and self._can_pay(round):
-            paid[type(self.game).__name__] = self.game.paid(round)
-        for name, rewards in paid.items():
+        named = {type(term).__name__: asking.checked_rewards(term, round) for term in terms}
+        if self.game.has_own_rewards and self._can_reward(round):
+            named[type(self.game).__name__] = asking.game_rewards(self.game, round)
+        for name, rewards in named.items():
             traces = (trace for group in groups for trace in group.traces)
             for trace, reward in zip(traces, rewards.flatten().tolist(), strict=True):
                 trace.rewards[name] = reward
@@ -290,13 +311,13 @@ class Referee:
             "target": self.average.state(),
             "parts": {name: part.state() for name, part in self._parts.items()},
         }
-        storage.write_json(Path(folder, "game_state.json"), state, STATE_VERSION)
+        storage.write_json(Path(folder, saved_state.FILE), state, saved_state.VERSION)
         if self.tables:
             self.tables.save(Path(folder, "tables.json"))
 
     def load(self, folder: str | Path) -> None:
-        state = storage.read_json(Path(folder, "game_state.json"), STATE_VERSION)
-        state = game_state.upgraded(state, self.reader)
+        """Go on from the state that `save` wrote into this folder."""
+        state = saved_state.read_state(folder, self.reader)
         self.steps, self.guard = state["steps"], CollapseGuard(**state["guard"])
         self.average.restore(state["target"])
         for name, part in self._parts.items():
@@ -308,21 +329,52 @@ class Referee:
     def save_own_parts(self, folder: str | Path) -> None:
         """Write the state of a user's game and terms beside a finished model, if they have any."""
         own = (n for n in self._parts if n == "game" or plugins.is_users(n.partition(".")[2]))
-        if any((parts := {name: self._parts[name].state() for name in own}).values()):
-            storage.write_json(Path(folder, "game_state.json"), {"parts": parts}, STATE_VERSION)
+        parts = {name: self._parts[name].state() for name in own}
+        if any(parts.values()):
+            storage.write_json(
+                Path(folder, saved_state.FILE), {"parts": parts}, saved_state.VERSION
+            )
 
     def load_own_parts(self, folder: str | Path) -> None:
         """Only the state of the game and its terms, on which their held-out rewards may depend."""
-        saved = storage.read_json(Path(folder, "game_state.json"), STATE_VERSION).get("parts", {})
+        saved = storage.read_json(Path(folder, saved_state.FILE), saved_state.VERSION).get(
+            "parts", {}
+        )
         for name, part in self._parts.items():
             if isinstance(part, Game | Term) and saved.get(name) is not None:
                 part.restore(saved[name])
 
-    running_target = property(lambda self: self.average, doc="The second release's `average`.")
+    def _likely_mistakes(self, group_size: int) -> Iterator[str]:
+        """Objectives that can be trained, but that reward what their user can hardly want."""
+        rules, terms, game = self.rules, self.terms, self.game
+        least, most = (0.0, 0.0) if rules.needs_labels else rules.bounds(group_size)
+        gold = terms["gold"][0] if "gold" in terms else 0
+        is_plain_diversity = rules.game == "diversity" and not rules.needs_labels
+        if is_plain_diversity and (gold or self.checker) and gold <= most - least:
+            yield (
+                f"A rare wrong answer can outrank a right one: rarity is worth up to "
+                f"{most - least:.3g}, and being right {gold:g}. Set game.among=right for many "
+                "right answers, or game.among=wrong to explore until one is found."
+            )
+        # At a target, every answer's mean reward is 0.
+        silent, least = self.objective.no_answer_reward, 0.0 if rules.game == "target" else least
+        if silent is not None and game.counting and silent > least:
+            yield (
+                f"no_answer_reward={silent:g} is more than an answer may get ({least:.3g}), so the "
+                "model may learn to give none. Lower it, or leave it at its default."
+            )
+        if "commonness" in terms and (game.counting == "diversity" or rules.needs_labels):
+            yield (
+                "The commonness penalty keeps the coherence game from collapsing. With labels or "
+                "with game=diversity it only penalises answers that many prompts rightly share. "
+                "Set its weight to 0."
+            )
 
     def _mark(self, group: Group, traces: list[Trace]) -> None:
         self.check(traces, [group.row] * len(traces))
-        if self.rules.among == "right":  # Otherwise a label-free game would count by the labels.
+        if (
+            self.objective.among == "right"
+        ):  # Otherwise a label-free game would count by the labels.
             for trace in traces:
                 trace.key = group.accepted_keys.get(trace.key or "", trace.key)
 
@@ -337,6 +389,10 @@ class Referee:
             raise InputError(
                 f"{title} has rewards of its own, so estimator={name} would be unused."
             )
+        if game.has_own_rewards and self.objective.average_rate < 1:
+            raise InputError(
+                f"{title} has rewards of its own, and an average_rate below 1 needs a table's."
+            )
         return game
 
     @property
@@ -345,7 +401,7 @@ class Referee:
         others = {"voters": self.voters, "spellings": self.spellings}
         return {"game": self.game, **terms, **{name: p for name, p in others.items() if p}}
 
-    def _can_pay(self, round: Round) -> bool:
+    def _can_reward(self, round: Round) -> bool:
         """An evaluation's groups have no voters, and may be of a size that has no rewards."""
         if self.voters:
             if round.training and round.votes is None:
@@ -357,33 +413,6 @@ class Referee:
         least = self.rules.estimator.least_group_size
         return round.training or least <= round.size <= MAX_SAMPLES
 
-    def _bonus(self, round: Round) -> Tensor:
-        if round.bonus is None:
-            paid = (w * term.checked(term.rewards(round), round) for w, term in self.terms.values())
-            round.bonus = sum(paid, torch.zeros(round.ids.shape))
-        return round.bonus
-
-    def _own_rewards(self, round: Round, given: Tensor | None) -> Tensor:
-        if given is not None and given.shape != round.ids.shape:
-            shapes = f"{list(given.shape)}, and the groups {list(round.ids.shape)}"
-            raise InputError(f"extra_rewards has shape {shapes}.")
-        return torch.zeros(round.ids.shape) if given is None else given.detach().cpu()
-
-    def _advantages(self, round: Round, extra: Tensor) -> Tensor:
-        if self.kl_weight and self.rules.mode == "unbiased":
-            if any(trace.log_ratio is None for group in round.groups for trace in group.traces):
-                raise InputError(f"kl_weight={self.kl_weight:g} needs each trace's log_ratio.")
-            extra = extra - self.kl_weight * round.each(lambda _, trace: trace.log_ratio)
-        if not self._can_pay(round):
-            return torch.zeros_like(extra)
-        if self.average.rate < 1 and round.training:
-            return self.average.advantages(round, extra)
-        return self.game.advantages(round, extra)
-
 
 def find_game(name: Any) -> type[Game]:
-    return plugins.find("game", arguments.added_to_package("games", name), GAMES, Game)
-
-
-def find_term(name: Any) -> type[Term]:
-    return plugins.find("term", arguments.added_to_package("terms", name), TERMS, Term)
+    return plugins.find("game", name, GAMES, Game)

@@ -13,8 +13,8 @@ from torch import Tensor
 
 from alft.answers.groups import Group, Trace
 from alft.answers.reader import number_keys
-from alft.counts import Answers
 from alft.errors import InputError
+from alft.referee.counts import Answers
 
 
 @dataclass
@@ -30,10 +30,6 @@ class Round:
     training: bool = True
     """False for held-out prompts, which must leave no mark on any state."""
     left_out: int = 0
-    paid: Tensor | None = None
-    """The game's rewards, once they have been computed."""
-    bonus: Tensor | None = None
-    """The weighted sum of the terms' rewards, likewise."""
 
     def __post_init__(self) -> None:
         sizes = sorted({len(group.traces) for group in self.groups})

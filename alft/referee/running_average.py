@@ -1,19 +1,18 @@
 """A running average of h(ν) for each prompt, the "sequential target" of the paper's appendix."""
 
+import re
 from collections import Counter, OrderedDict
 from dataclasses import asdict, dataclass, field
 from typing import Any
 
-import torch
 from torch import Tensor
 
 from alft.answers.groups import Group
-from alft.compat.keys import is_unchanged
-from alft.errors import InputError
 from alft.estimators.group_tables import reward_table
-from alft.referee.parts import Game
+from alft.referee.advantages import count_rewards
+from alft.referee.counts import floats
 from alft.referee.rounds import Round, digest
-from alft.rules import leave_one_out
+from alft.referee.rules import Rules
 
 MAX_ANSWERS = 64
 """Answers kept for each prompt. The rarest of any more are taken as never seen."""
@@ -26,47 +25,35 @@ class _Estimate:
     """The estimate for every answer that has not come up."""
     seen: dict[str, float] = field(default_factory=dict)
     has_old_keys: bool = False
+    """True if it was migrated from version 1 of the saved state."""
 
 
 class RunningAverage:
     """u ← u + η·(ĥ − u): stochastic ascent on the dual variables, with η = max(rate, 1/visits).
 
-    A trace is rewarded with η times its usual reward and 1 − η times the u from before its group.
+    A trace gets η times its usual reward, and 1 − η times the reward from the u before its group.
     Both estimate the same link, so the equilibrium stays, with less noise and some lag. Every
     process sees all groups, and so holds the same estimates.
     """
 
-    def __init__(self, game: Game, rate: float, max_prompts: int) -> None:
-        self.game, self.rules, self.rate, self.max_prompts = game, game.rules, rate, max_prompts
+    def __init__(self, rules: Rules) -> None:
+        self.rules, self.rate = rules, rules.objective.average_rate
         self.estimates: OrderedDict[str, _Estimate] = OrderedDict()
-        estimator = self.rules.estimator
-        for obstacle, holds in (
-            (f"a table, which {estimator.name} has not", not estimator.has_table),
-            ("a group's own counts, and voters have none", self.rules.voted),
-            (f"a table, which {type(game).__name__} does not pay by", game.has_own_rewards),
-        ):
-            if rate < 1 and holds:
-                raise InputError(f"An average_rate below 1 needs {obstacle}.")
 
-    def advantages(self, round: Round, extra_rewards: Tensor) -> Tensor:
-        """The advantages of a round's groups, which then join the estimates."""
-        groups, ids = round.groups, round.ids
-        for group in groups:
+    def history(self, round: Round) -> tuple[Tensor, Tensor]:
+        """η [groups, 1], and the rewards [groups, K] that the estimates so far give."""
+        weights, estimates = [], []
+        for group in round.groups:
             self._forget_if_outdated(group)
-        before = [self.estimates.get(digest(group.prompt), _Estimate()) for group in groups]
-        remembered = extra_rewards.new_tensor(
-            [
-                [estimate.seen.get(digest(trace.key), estimate.unseen) for trace in group.traces]
-                for estimate, group in zip(before, groups, strict=True)
-            ]
-        )
-        remembered = self.rules.rewards_of(round.answers, remembered)
-        weight = extra_rewards.new_tensor([[self._weight(estimate)] for estimate in before])
-        for group in groups:
+            own = self.estimates.get(digest(group.prompt), _Estimate())
+            weights.append([self._weight(own)])
+            estimates.append([own.seen.get(digest(t.key), own.unseen) for t in group.traces])
+        rewards = count_rewards(self.rules, round.answers, floats(estimates, round.ids))
+        return floats(weights, round.ids), rewards
+
+    def observe(self, round: Round) -> None:
+        for group in round.groups if self.rate < 1 else ():
             self._absorb(group)
-        return weight * self.game.advantages(round, torch.zeros(ids.shape)) + leave_one_out(
-            (1 - weight) * remembered + extra_rewards
-        )
 
     def state(self) -> dict[str, Any]:
         return {prompt: asdict(estimate) for prompt, estimate in self.estimates.items()}
@@ -77,13 +64,13 @@ class RunningAverage:
         )
 
     def _forget_if_outdated(self, group: Group) -> None:
-        """A common answer under a new key would be paid as one never seen. Starting the prompt
-        afresh costs only some noise.
+        """A common answer under a new key would count as one never seen. Starting the prompt
+        afresh costs only some noise. Numbers and options have always had the same keys.
         """
         estimate = self.estimates.get(prompt := digest(group.prompt))
         if estimate and estimate.has_old_keys:
             unseen = (key for key in group.counts if digest(key) not in estimate.seen)
-            if not all(map(is_unchanged, unseen)):
+            if not all(re.fullmatch(r"-?\d+(/\d+)?|[A-J]", key) for key in unseen):
                 del self.estimates[prompt]
 
     def _weight(self, estimate: _Estimate) -> float:
@@ -111,5 +98,5 @@ class RunningAverage:
         self.estimates[prompt] = _Estimate(
             old.visits + 1, unseen, dict(commonest), old.has_old_keys
         )
-        if len(self.estimates) > self.max_prompts:
+        if len(self.estimates) > self.rules.objective.average_max_prompts:
             self.estimates.popitem(last=False)

@@ -6,10 +6,11 @@ from typing import Any
 import numpy as np
 import torch
 
-from alft import calls, plugins, spreading
+from alft import plugins, processes
 from alft.answers import Group
 from alft.errors import InputError, TrainingFailed, suggest
 from alft.estimators.links import Array
+from alft.plugins import calls
 from alft.referee.embeddings import Embeddings
 
 Question = tuple[list[str], calls.Row]
@@ -43,7 +44,7 @@ class Similarity:
         """From now on every process must make every call, and each does a part of its work. All
         then hold the same matrices, even those of a judge that is not repeatable.
         """
-        self.share_out = spreading.shared_out
+        self.share_out = processes.divided
         if isinstance(self.function, Embeddings):
             self.function.load(device)
 

@@ -19,7 +19,7 @@ class Voters(Part):
         self.refresh_steps, self.term = refresh_steps, 0
         self._votes: dict[str, Counter[str]] = {}
         self._misread: set[str] = set()
-        """The prompts whose votes an older reader counted."""
+        """The prompts whose votes a migration has marked to be sampled again."""
 
     def turn_over(self, steps: int) -> bool:
         """Whether, after so many updates, the policy becomes the voters. If so, votes are void."""

@@ -6,8 +6,9 @@ from pathlib import Path
 from statistics import mean, stdev
 from typing import Any
 
+from alft.configs.fields import Is
+from alft.configs.run_settings import defining, properties
 from alft.errors import InputError
-from alft.runs.config.settings import defining
 from alft.runs.records.folder import EVAL_PROMPTS, EVAL_SAMPLES, LOGS, TARGETS, RunFolder
 
 Row = dict[str, Any]
@@ -37,9 +38,9 @@ class Run:
             for k, v in self.settings.items()
             if k.startswith("estimator.")
         }
-        name, target = own.pop("name", None), own.pop("_target_", None)
+        name = own.pop("name", None)
         options = "".join(f":{key}={value}" for key, value in own.items() if value is not None)
-        return f"{target or name}{options}"
+        return f"{name}{options}"
 
     @property
     def status(self) -> str:
@@ -54,7 +55,7 @@ class Run:
         return bool(self.summary and self.summary["collapse"])
 
     def by_prompt(self, metric: str, when: str = "after") -> dict[str, float]:
-        """Empty for a run of the first two releases, which kept only the means."""
+        """Empty for a run that kept only the means."""
         step = self.summary["steps"] if self.summary and when == "after" else 0
         row = next((row for row in self.prompts if row["step"] == step), None)
         pairs = zip(row["prompts"], row["metrics"].get(metric, ()), strict=False) if row else ()
@@ -126,8 +127,6 @@ def read_runs(root: Path) -> tuple[list[Run], list[str]]:
             inputs = {f"{part}.checksum": str(record.get(part))[:8] for part in ("model", "data")}
             inputs |= {f"{own}.checksum": code for own, code in record["code"].items()}
             defaults[name] = {f"trainer.{key}": value for key, value in record["trainer"].items()}
-            if correction := folder.vllm_correction():
-                inputs["trainer.vllm_importance_sampling_mode"] = correction
             metrics, evaluations, samples = map(folder.rows, LOGS)
             sample = samples[-1] if samples else None
             run = Run(
@@ -146,8 +145,9 @@ def read_runs(root: Path) -> tuple[list[Run], list[str]]:
         if first is not run:
             faults.append(f"{name} is a copy of {first.name}.")
     named = {key for run in runs.values() for key in run.settings}
-    for key in ("trainer.bf16", "trainer.fp16"):  # The machine or a launch file may choose these.
-        if len({own[key] for own in defaults.values() if key in own}) > 1:
+    for key in set().union(*defaults.values()):
+        values = {own[key] for own in defaults.values() if key in own}
+        if Is.BY_MACHINE in properties(key) and len(values) > 1:
             named.add(key)
     for run in runs.values():  # One run may spell out what is another's default.
         run.settings |= {

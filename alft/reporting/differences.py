@@ -9,8 +9,8 @@ from statistics import mean
 import numpy as np
 from scipy import stats
 
-from alft import terminal
 from alft.errors import InputError, suggest
+from alft.referee.metrics import metric_labels
 from alft.reporting.comparison import Run, comparable_settings, over_seeds
 
 ENOUGH_SEEDS = 3
@@ -99,7 +99,7 @@ class Comparison:
         self.runs, self.variants = runs, variants(runs)
         self.baseline = None if list(baseline) == [START] else self._find(baseline)
         names = dict.fromkeys(name for run in runs if run.summary for name in run.summary["after"])
-        labels = terminal.labels(names) | {"length": "Length"}
+        labels = metric_labels(names) | {"length": "Length"}
         self.labels = {m: labels[m] for m in labels if m in names and m.startswith(_COMPARED)}
 
     def start_of(self, variant: Variant) -> Variant:

@@ -8,13 +8,14 @@ import numpy as np
 from jinja2 import Environment, PackageLoader, StrictUndefined
 from matplotlib.figure import Figure
 
+from alft.errors import harmless
+from alft.referee.metrics import HEADLINE
 from alft.reporting import plotting
 from alft.reporting.comparison import Condition, conditions
 from alft.reporting.differences import Comparison
 from alft.reporting.rollouts import counted_with
 from alft.reporting.target_plots import target_bars
 from alft.reporting.trade_off import trade_off
-from alft.terminal import HEADLINE, harmless
 
 _DRAWN = (
     "target_distance",

@@ -13,10 +13,10 @@ from alft import storage
 from alft.answers import AnswerReader
 from alft.answers.groups import Group, Target, Trace
 from alft.answers.reader import COMPARED_BY
-from alft.answers.targets import read_target
+from alft.configs.data_settings import Source
 from alft.data.columns.samples import sample_labels
 from alft.data.formats.files import Row, plain_name, read_rows
-from alft.data.settings import Source
+from alft.data.targets import read_target
 from alft.errors import InputError, faults_in, warn
 
 FORMAT_VERSION = 1

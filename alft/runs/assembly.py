@@ -9,14 +9,11 @@ import huggingface_hub
 import transformers
 
 from alft import __version__
+from alft.configs.run_settings import Settings
 from alft.data.prompting import Prompts
-from alft.data.summary import summary
-from alft.errors import notice
 from alft.runs import models
 from alft.runs.config import building
-from alft.runs.config.settings import Settings
-from alft.runs.prompts import read_prompts
-from alft.runs.records.progress import Progress
+from alft.runs.records.recording import Progress
 from alft.trainers.config import GameGRPOConfig
 from alft.trainers.game import GameGRPOTrainer
 
@@ -38,12 +35,6 @@ class Parts:
         self.args.check_stop_strings()
         if self.prompts.held_out is None:
             self.args.eval_strategy = transformers.IntervalStrategy.NO
-
-
-def load_prompts(settings: Settings, tokenizer: Any, training: bool = True) -> Prompts:
-    splits, prompts = read_prompts(settings, tokenizer, training)
-    notice(summary(splits, prompts))
-    return prompts
 
 
 def build_trainer(settings: Settings, parts: Parts, model: Any = None) -> GameGRPOTrainer:

@@ -6,29 +6,31 @@ import tempfile
 import time
 import warnings
 from collections.abc import Iterator
-from contextlib import ExitStack
+from contextlib import AbstractContextManager, ExitStack
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import psutil
 import torch
+from accelerate import Accelerator
 from accelerate.utils import gather_object
 from transformers import IntervalStrategy, TrainerCallback
 from transformers.trainer_utils import SaveStrategy
 
+from alft import processes
 from alft.answers import Group
+from alft.configs.run_settings import Settings
 from alft.errors import InputError, Stopped, TrainingFailed
-from alft.overriding import overridden
-from alft.runs import assembly, out_of_memory, processes
-from alft.runs.config.settings import Settings
+from alft.runs import assembly, out_of_memory
 from alft.runs.precision import for_the_cpu
 from alft.runs.preflight import Preflight
-from alft.trainers import probes
 from alft.trainers.config import GameGRPOConfig
 from alft.trainers.game import GameGRPOTrainer
-from alft.trainers.setup.gpu_faults import gpu_fault
-from alft.trainers.setup.networks import is_sharded
+from alft.trainers.hardware import gpu_fault
+from alft.trainers.probes import Probes, first_micro_batch, mean_gap, reloads, short_traces
+from alft.trainers.scorer import Batch
+from alft.trainers.weights import is_sharded
 
 SHORT = 16
 """Tokens in a trace, for all but the step that is timed."""
@@ -62,7 +64,7 @@ def check(settings: Settings) -> Iterator[Finding]:
     args.eval_strategy, args.push_to_hub, args.vllm_max_gap = IntervalStrategy.NO, False, None
     try:
         trainer = assembly.build_trainer(quiet, parts)
-        yield _device(trainer)
+        yield _device(args, trainer.accelerator, trainer.model)
         stage = "Step"
         try:
             finding, step = _step(trainer)
@@ -78,7 +80,7 @@ def check(settings: Settings) -> Iterator[Finding]:
             return
         yield _estimate(trainer, settings.steps * step + evaluations * evaluation)
         yield from _on_shaken_weights(trainer, scratch / "checkpoint-2")
-        processes.part()
+        processes.shutdown()
     finally:
         if processes.is_main():
             shutil.rmtree(scratch, ignore_errors=True)
@@ -107,20 +109,20 @@ def _scratch_beside(output_dir: str | None) -> str:
         raise InputError(f"Cannot write beside {folder}: {error.strerror}.") from error
 
 
-def _device(trainer: GameGRPOTrainer) -> Finding:
-    accelerator, device = trainer.accelerator, trainer.accelerator.device
+def _device(args: GameGRPOConfig, accelerator: Accelerator, model: Any) -> Finding:
+    device, kind = accelerator.device, accelerator.distributed_type.value
     name = torch.cuda.get_device_name(device) if device.type == "cuda" else device.type
-    precision = "bf16" if trainer.args.bf16 else "fp16" if trainer.args.fp16 else "float32"
+    precision = "bf16" if args.bf16 else "fp16" if args.fp16 else "float32"
     engines = {
-        "FSDP": trainer.is_fsdp_enabled,
-        "DeepSpeed": trainer.is_deepspeed_enabled,
-        f"vLLM ({trainer.args.vllm_mode})": trainer.use_vllm,
+        "FSDP": kind == "FSDP",
+        "DeepSpeed": kind == "DEEPSPEED",
+        f"vLLM ({args.vllm_mode})": args.use_vllm,
     }
     detail = ", ".join(
         [f"{accelerator.num_processes} × {name}", precision, *filter(engines.get, engines)]
     )
-    coarse = {p.dtype for p in trainer.model.parameters() if p.requires_grad} - {torch.float32}
-    if coarse and not is_sharded(trainer):
+    coarse = {p.dtype for p in model.parameters() if p.requires_grad} - {torch.float32}
+    if coarse and not is_sharded(accelerator):
         fault = f"{coarse.pop()} weights round small updates away; set model.dtype=float32"
         return Finding("Device", False, f"{detail}. But {fault}")
     if device.type == "cpu" and torch.accelerator.is_available():
@@ -131,9 +133,9 @@ def _device(trainer: GameGRPOTrainer) -> Finding:
 class _SecondStep(TrainerCallback):
     """The first step is short. It warms up, and makes the optimiser's state."""
 
-    def __init__(self, trainer: GameGRPOTrainer) -> None:
+    def __init__(self, shortened: AbstractContextManager[None]) -> None:
         self.first, self.start, self.seconds = ExitStack(), 0.0, 0.0
-        self.first.enter_context(probes.short_traces(trainer, SHORT))
+        self.first.enter_context(shortened)
         self.first.enter_context(warnings.catch_warnings())
         warnings.filterwarnings("ignore", ".* were cut off")
 
@@ -146,12 +148,13 @@ class _SecondStep(TrainerCallback):
 
 
 def _step(trainer: GameGRPOTrainer) -> tuple[Finding, float]:
-    trainer.add_callback(timer := _SecondStep(trainer))
+    timer = _SecondStep(short_traces(trainer, SHORT))
+    trainer.add_callback(timer)
     with timer.first:
         trainer.train()
     if trainer.stop_signal:
         raise Stopped("The check was stopped.", trainer.stop_signal)
-    return _cost("Step", trainer, trainer.groups, timer.seconds), timer.seconds
+    return _cost("Step", trainer.args.device, trainer.groups, timer.seconds), timer.seconds
 
 
 def _evaluation(trainer: GameGRPOTrainer) -> tuple[Finding, float]:
@@ -162,15 +165,14 @@ def _evaluation(trainer: GameGRPOTrainer) -> tuple[Finding, float]:
     batch = max(args.max_sampling_batch or 0, args.per_device_eval_batch_size or 0)
     count = min(len(held_out), math.ceil(batch * args.world_size / trainer.num_generations_eval))
     start = time.perf_counter()
-    with overridden(trainer, eval_dataset=held_out.select(range(count))):
-        trainer.evaluate()
+    trainer.evaluate(held_out.select(range(count)))
     seconds = time.perf_counter() - start
-    finding = _cost("Evaluation", trainer, trainer.held_out_groups, seconds)
+    finding = _cost("Evaluation", args.device, trainer.held_out_groups, seconds)
     return finding, seconds * len(held_out) / count
 
 
-def _cost(name: str, trainer: GameGRPOTrainer, groups: list[Group], seconds: float) -> Finding:
-    peak, total = max(gather_object([memory(trainer.accelerator.device)]))
+def _cost(name: str, device: torch.device, groups: list[Group], seconds: float) -> Finding:
+    peak, total = max(gather_object([memory(device)]))
     traces = [trace for group in groups for trace in group.traces]
     detail = (
         f"{seconds:.1f} s and {peak / 1e9:.1f} of {total / 1e9:.1f} GB, for {len(traces)} "
@@ -192,11 +194,12 @@ def _evaluations(settings: Settings, args: GameGRPOConfig) -> int:
 def _estimate(trainer: GameGRPOTrainer, seconds: float) -> Finding:
     args, (peak, _) = trainer.args, max(gather_object([memory(trainer.accelerator.device)]))
     held_out = len(trainer.eval_dataset or ()) * trainer.num_generations_eval
-    if not trainer.shares_sampling:
+    if not trainer.sharing.sampling:
         held_out = min(held_out, args.eval_batch_size * args.world_size)
     traces = math.ceil(max(args.generation_batch_size, held_out) / args.world_size)
     # vLLM has taken all of its memory already.
-    most = peak + (0 if trainer.use_vllm else probes.most_sampling_bytes(trainer, traces))
+    prompts = trainer.train_dataset[:traces]["prompt"]
+    most = peak + (0 if args.use_vllm else Probes.of(trainer).most_sampling_bytes(prompts, traces))
     duration = f"{seconds / 3600:.1f} hours" if seconds > 5400 else f"{seconds / 60:.1f} minutes"
     detail = (
         f"at these lengths the run takes about {duration} and {peak / 1e9:.1f} GB, or up to "
@@ -205,39 +208,42 @@ def _estimate(trainer: GameGRPOTrainer, seconds: float) -> Finding:
     return Finding("Estimate", None, detail)
 
 
-def _both_ways(trainer: GameGRPOTrainer) -> str:
-    shared = probes.pass_seconds(trainer, shared=True)
+def _both_ways(probes: Probes, batch: Batch) -> str:
+    shared = probes.pass_seconds(batch, shared=True)
     try:
-        plain = f"takes {probes.pass_seconds(trainer, shared=False):.2f} s"
+        plain = f"takes {probes.pass_seconds(batch, shared=False):.2f} s"
     except torch.OutOfMemoryError:
-        if trainer.args.world_size > 1:  # The others would wait for this process.
+        if processes.count() > 1:  # The others would wait for this process.
             raise
         plain = "does not fit"
-    return f"A micro-batch takes {shared:.2f} s with them, and {plain} with share_prompts=false"
+    return f"A micro-batch takes {shared:.2f} s with it, and {plain} with share_prompts=false"
 
 
 def _on_shaken_weights(trainer: GameGRPOTrainer, checkpoint: Path) -> Iterator[Finding]:
-    prompts = probes.prompt_ends(trainer, PROMPT_LENGTHS)
-    saved, coarse = probes.trained_weights(trainer), not trainer._sampler.local.is_full_precision
+    probes = Probes.of(trainer)
+    prompts = probes.prompt_ends(trainer.train_dataset[:2]["prompt"], PROMPT_LENGTHS)
+    saved, coarse = probes.trained_weights(), not trainer.sampler.local.is_full_precision
     most_gap = MOST_GAP[coarse or trainer.use_vllm]
-    with probes.short_traces(trainer, SHORT):
-        probes.shake(trainer, probes.draw(trainer, prompts), by=2 * MOST_GAP[1])
-        batch = probes.draw(trainer, prompts)
-    gap = probes.mean_gap(batch, batch["sampling_per_token_logps"], probes.scored(trainer, batch))
+    with short_traces(trainer, SHORT):
+        probes.shake(probes.draw(prompts), by=2 * MOST_GAP[1])
+        batch = probes.draw(prompts)
+    gap = mean_gap(batch, batch["sampling_per_token_logps"], probes.scored(batch))
     yield Finding(
         "Sampler",
         gap <= most_gap,
         f"after a change of weights, its log-probabilities are {gap:.1e} a token from the "
         f"scorer's (limit {most_gap:g})",
     )
-    if trainer.shares_scoring:
-        error, most = probes.short_cut_error(trainer, batch), MOST_GRADIENT_ERROR[coarse]
-        advice = _both_ways(trainer) if error <= most else "Set trainer.share_prompts=false"
-        detail = f"their gradient is {error:.1e} of its length from the plain one (limit {most:g})"
-        yield Finding("Short cuts", error <= most, f"{detail}. {advice}")
+    if trainer.sharing.scoring:
+        error, most = probes.sharing_error(batch), MOST_GRADIENT_ERROR[coarse]
+        advice = "Set trainer.share_prompts=false"
+        if error <= most:
+            advice = _both_ways(probes, first_micro_batch(trainer))
+        detail = f"relative gradient error {error:.1e} against share_prompts=false (limit {most:g})"
+        yield Finding("Prefix sharing", error <= most, f"{detail}. {advice}")
     else:
-        yield Finding("Short cuts", None, "not in use")
-    same = probes.reloads(trainer, checkpoint, saved)
+        yield Finding("Prefix sharing", None, "not in use")
+    same = reloads(trainer, checkpoint, saved)
     size = sum(path.stat().st_size for path in checkpoint.rglob("*") if path.is_file())
     outcome = "the weights that were saved" if same else "other weights than were saved"
     yield Finding("Checkpoint", same, f"{size / 1e6:,.0f} MB, and reloads to {outcome}")

@@ -9,13 +9,13 @@ from pathlib import Path
 import torch
 from filelock import FileLock
 from tokenizers import Tokenizer, decoders, models
+from tqdm.auto import trange
 from transformers import LlamaConfig, LlamaForCausalLM, PreTrainedTokenizerFast
 
 from alft import storage
 from alft.data import sums
 from alft.errors import notice
-from alft.terminal import progress_bar
-from alft.trainers.storing import checkpoints
+from alft.trainers import checkpoints
 
 VERSION = 1
 """Raise this whenever the same number of steps would give another model."""
@@ -98,7 +98,7 @@ def _warm_up(tokenizer: PreTrainedTokenizerFast, steps: int) -> LlamaForCausalLM
     problems, _ = sums.problems()
     question_length = len(sums.question(problems[0]))
     title = "Warming up the demo's model, once"
-    for step in progress_bar(title, steps, leave=False, iterable=range(steps)):
+    for step in trange(steps, desc=title, leave=False, mininterval=1):
         optimiser.param_groups[0]["lr"] = _LEARNING_RATE * min(1, 2 * (1 - step / steps))
         texts = [
             sums.question(terms) + sums.noisy_solution(terms, chance) + _END

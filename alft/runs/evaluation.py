@@ -4,158 +4,158 @@ import json
 import os
 import tempfile
 import warnings
-from collections.abc import Callable
-from dataclasses import replace
-from functools import partial
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
+from alft import processes
 from alft.answers.groups import Group
+from alft.configs.fields import Is
+from alft.configs.objective import term_settings
+from alft.configs.run_settings import ModelSettings, Settings
+from alft.configs.trainer_settings import trainer_properties
 from alft.data.prompting import Prompts
 from alft.data.rendering import Renderer
 from alft.data.replies import Replies
 from alft.errors import InputError
-from alft.evaluation.evaluator import Evaluator
-from alft.objective import term_settings
 from alft.plugins import is_users
-from alft.runs import assembly, models, processes
+from alft.referee import saved_state
+from alft.runs import assembly, models
 from alft.runs.config import building
 from alft.runs.config.arguments import trainer_arguments, trainer_fields
-from alft.runs.config.settings import ModelSettings, Settings
 from alft.runs.precision import for_the_cpu
 from alft.runs.preflight import require_extras
 from alft.runs.records.folder import RunFolder
+from alft.trainers import evaluation, hardware, held_out
+from alft.trainers.checks import check_lengths
 from alft.trainers.config import GameGRPOConfig
-from alft.trainers.setup import hardware
-from alft.trainers.setup.checks import check_lengths
-from alft.trainers.setup.loading import apply_liger, load_model, local_sampler
+from alft.trainers.loading import apply_liger, load_model, local_sampler
+from alft.trainers.sharing.stopping import StopRule
 
-_PROTOCOL = (
-    *("temperature", "top_p", "top_k", "min_p", "repetition_penalty", "generation_kwargs"),
-    *("max_completion_length", "stop_strings", "chat_template_kwargs", "paraphrases"),
-    *("seed", "use_vllm", "bf16"),
-)
-# The trainer's fields that begin so bear on an evaluation. The rest are for training alone.
-_OF_SAMPLING = (
-    *_PROTOCOL,
-    *("vllm_", "fp16", "tf32", "use_cpu", "use_liger", "liger_", "model_init_kwargs", "fsdp"),
-    *("cache_implementation", "share_prompts", "max_sampling_batch", "per_device_eval_batch_size"),
-    *("disable_tqdm", "ddp_", "ds3_", "shuffle_dataset", "data_seed", "cast_lm_head_to_fp32"),
-)
+_STARTED_BY_TRL = ("use_vllm", "fsdp", "cast_lm_head_to_fp32")
 
 
 def evaluate(
     settings: Settings,
-    weights: Path | None,
-    trained_on_data: bool,
+    read_prompts: Callable[[Settings, Any], Prompts],
+    weights: Path | None = None,
     run: RunFolder | None = None,
     journal_folder: Path | None = None,
-    own_prompts: Callable[[Settings, Any], Prompts] | None = None,
 ) -> tuple[list[Group], dict[str, Any]]:
-    """The sampled groups and the protocol. `weights` is a folder that `run` has saved.
+    """Sample a model's held-out prompts. Returns their groups and the protocol.
 
-    `own_prompts` makes the prompts from the settings and the tokenizer, in place of the data.
+    Args:
+        read_prompts: Makes the prompts from the settings and the tokenizer.
+        weights: A folder that `run` has saved. By default the settings' own model.
+        journal_folder: Where finished prompts are kept until the evaluation ends.
     """
-    stored, record = run.read_config() if run else (None, {})
-    # With its own settings, a run of an older release gives the figures of its own summary.
-    is_old = stored == settings.model_dump() and record["sampling"] == 1
     _leave_zero_1_and_2()
     assembly.hide_library_progress()
     require_extras(settings)
     name = str(weights or settings.model.name)
     model, adapter = model_and_adapter(settings.model, weights)
     asked = _for_sampling(settings, model)
-    settings = for_the_cpu(asked, run)
-    if run is None and settings is not asked and not adapter:
+    computed = for_the_cpu(asked, run)
+    if run is None and computed is not asked and not adapter:
         model.dtype = "bfloat16"  # Nothing is trained, so no float32 copy is needed.
     with tempfile.TemporaryDirectory() as scratch:
-        arguments = trainer_arguments(settings, processes.count())
+        arguments = trainer_arguments(computed, processes.count())
         arguments["output_dir"] = scratch
-        by_trl = is_old or arguments.get("use_vllm") or arguments.get("fsdp")
-        by_trl = by_trl or hardware.launched_sharding() or arguments.get("cast_lm_head_to_fp32")
-        if greedy_only := arguments.get("temperature") == 0 and not by_trl:
+        needs_engine = hardware.launched_sharding() or any(map(arguments.get, _STARTED_BY_TRL))
+        greedy_only = arguments.get("temperature") == 0 and not needs_engine
+        if greedy_only:
             del arguments["temperature"]
         args, tokenizer = GameGRPOConfig(**arguments), models.load_tokenizer(model)
-        read = own_prompts or partial(assembly.load_prompts, training=trained_on_data)
-        prompts = read(settings, tokenizer)
+        prompts = read_prompts(computed, tokenizer)
         if prompts.held_out is None:
             raise InputError("There are no held-out prompts. Check eval.prompts and the data.")
-        parts = assembly.Parts(args, tokenizer, prompts)
-        if by_trl:
-            groups = _through_trl(settings, parts, adapter, is_old)
+        parts, rows = assembly.Parts(args, tokenizer, prompts), list(prompts.held_out)
+
+        reader = building.build_reader(settings.answers)
+        referee = args.referee(building.build_estimator(computed.estimator), reader)
+        referee.check_rows(rows, "held-out")
+        if weights and (weights / saved_state.FILE).exists():
+            referee.load_own_parts(weights)
+        if referee.similarity:
+            referee.similarity.spread(args.device)
+        rewards = building.build_rewards(settings.rewards)
+        renderer = Renderer(tokenizer, args.chat_template_kwargs)
+        lengths = [renderer.longest(referee.wordings(row)) for row in rows]
+        check_lengths("held-out", lengths, args.max_completion_length, models.context_length(model))
+
+        if needs_engine:
+            sampling = _engine(computed, parts, adapter)
         else:
-            groups = _directly(settings, parts, adapter, weights, journal_folder)
-    processes.part()
+            sampling = _local(computed, parts, adapter, renderer, max(lengths), journal_folder)
+        with sampling as (sample, stop):
+            replies = Replies(renderer, reader, stop.end_tokens, stop.is_finished)
+            sample = held_out.with_rewards(sample, rewards, tokenizer, settings.eval.samples)
+            options = settings.eval.samples, args.seed, greedy_only
+            groups = evaluation.evaluate(rows, sample, replies, referee, *options)
+    processes.shutdown()
+    recorded = (f.name for f in fields(args) if Is.PROTOCOL in trainer_properties(f.name))
     return groups, {
         "model": name,
         "samples": settings.eval.samples,
-        **{field: getattr(args, field) for field in _PROTOCOL},
+        **{field: getattr(args, field) for field in recorded},
         "temperature": 0 if greedy_only else args.temperature,
         "answers": settings.answers.model_dump(),
         "game": settings.game.model_dump(include={"name", "among", "checker"})
         | (settings.game.model_extra or {}),
-        "data": settings.data.model_dump() | {"reading": settings.data.reading} | prompts.record,
+        "data": settings.data.model_dump() | prompts.record,
         "first_prompt": groups[0].prompt,
         "versions": assembly.versions(),
     }
 
 
-def _directly(
+@contextmanager
+def _local(
     settings: Settings,
     parts: assembly.Parts,
     adapter: str | None,
-    saved: Path | None,
+    renderer: Renderer,
+    longest: int,
     journal_folder: Path | None,
-) -> list[Group]:
-    args, rows = parts.args, list(parts.prompts.held_out or ())
-    reader, rewards = (
-        building.build_reader(settings.answers),
-        building.build_rewards(settings.rewards),
-    )
-    referee = args.referee(building.build_estimator(settings.estimator), reader)
-    referee.check_rows(rows, "held-out")
-    if saved and (saved / "game_state.json").exists():
-        referee.load_own_parts(saved)
-    renderer = Renderer(parts.tokenizer, args.chat_template_kwargs)
-    lengths = [renderer.longest(referee.wordings(row)) for row in rows]
-    limit = args.max_completion_length
-    check_lengths("held-out", lengths, limit, models.context_length(settings.model))
-
-    model, is_chat = _load(settings.model, adapter, args), not isinstance(rows[0]["prompt"], str)
-    sampler = local_sampler(model, parts.tokenizer, args, is_chat, max(lengths) + limit)
-    replies = Replies(renderer, reader, sampler.stop.end_tokens, sampler.stop.is_finished)
+) -> Iterator[tuple[evaluation.Sample, StopRule]]:
+    """Sample a model that fits in this process. `longest` is the most tokens of a prompt."""
+    args, is_chat = parts.args, bool(parts.prompts.record["chat"])
+    model, longest = _load(settings.model, adapter, args), longest + args.max_completion_length
+    sampler = local_sampler(model, parts.tokenizer, args, is_chat, longest)
     quiet = bool(settings.trainer.get("disable_tqdm"))
-    options = journal_folder, quiet, settings.trainer.get("temperature") == 0
-    evaluator = Evaluator(
-        sampler, replies, referee, rows, settings.eval.samples, args.seed, *options
-    )
-    groups = evaluator.run(rewards)
-    referee.note_own_rewards(groups)
-    return groups
+    yield held_out.Local(sampler, renderer, journal_folder, quiet), sampler.stop
 
 
-def _through_trl(
-    settings: Settings, parts: assembly.Parts, adapter: str | None, is_old: bool
-) -> list[Group]:
-    """Only a trainer starts vLLM, shards a model or casts its head. It wants a step's data."""
+@contextmanager
+def _engine(
+    settings: Settings, parts: assembly.Parts, adapter: str | None
+) -> Iterator[tuple[evaluation.Sample, StopRule]]:
+    """Sample through vLLM or a sharded model.
+
+    TRL starts those only inside its trainer. So one is built, and only its sampling function is
+    used. TRL insists on a step's worth of training rows.
+    """
     assert parts.prompts.held_out is not None
-    stand_in = parts.prompts.held_out.select([0] * settings.prompts_per_step)
-    parts = replace(parts, prompts=replace(parts.prompts, train=stand_in))
-    adapted = adapter and _load(settings.model, adapter, parts.args)
+    parts.prompts.train = parts.prompts.held_out.select([0] * settings.prompts_per_step)
+    model = adapter and _load(settings.model, adapter, parts.args)
+    parts.args.reward_weights = parts.args.similarity = None
+    bare = settings.model_copy(update={"rewards": []})
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "The trained weights are")  # Nothing is trained.
-        trainer = assembly.build_trainer(settings, parts, adapted)
-    trainer._sampler.shares_random_numbers = is_old
+        trainer = assembly.build_trainer(bare, parts, model)
     apply_liger(trainer.model, parts.args)
-    return trainer.sample_held_out()
+    with trainer.held_out_sampler() as sample:
+        yield sample, trainer.sampler.local.stop
 
 
 def _for_sampling(settings: Settings, model: ModelSettings) -> Settings:
     """No table to solve, no reference to load, and no warning about a gradient."""
     terms = {name: term for name, term in term_settings(settings.game.terms) if is_users(name)}
     unused = {"kl_weight": 0, "gold_weight": 0, "average_rate": 1, "terms": terms}
-    fields = trainer_fields(settings.trainer)  # Refuses a misspelt key before it is left out.
-    is_own = is_users(settings.game.name)  # It may pay by the estimator's table.
+    given = trainer_fields(settings.trainer)  # Refuses a misspelt key before it is left out.
+    used = Is.FOR_EVALUATION | Is.PROTOCOL
+    is_own = is_users(settings.game.name)  # Its rewards may come from the estimator's table.
     changes = {
         "model": model,
         "mode": settings.mode if is_own else "paper",
@@ -163,7 +163,7 @@ def _for_sampling(settings: Settings, model: ModelSettings) -> Settings:
         "game": settings.game.model_copy(update=unused),
         "K": 2,
         "prompts_per_step": processes.count(),
-        "trainer": {k: v for k, v in fields.items() if k.startswith(_OF_SAMPLING)},
+        "trainer": {name: v for name, v in given.items() if trainer_properties(name) & used},
     }
     return settings.model_copy(update=changes)
 

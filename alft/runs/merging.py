@@ -15,8 +15,8 @@ from alft.runs import assembly, models
 from alft.runs.config.compose import validate
 from alft.runs.evaluation import model_and_adapter
 from alft.runs.records.folder import RunFolder
-from alft.trainers.setup.loading import load_model
-from alft.trainers.storing import checkpoints
+from alft.trainers import checkpoints
+from alft.trainers.loading import load_model
 
 MOST_ERROR = 2e-3
 """In nats, at any token of the vocabulary. Rounding in float32 gives about a tenth of it."""
@@ -55,7 +55,7 @@ def merge(run: RunFolder, weights: Path, out: Path) -> tuple[float, float]:
         _merged(model).save_pretrained(draft)
         del model
         tokenizer.save_pretrained(draft)
-        _copy_papers(weights, draft)
+        _copy_card_and_sampling(weights, draft)
         saved = load_model(str(draft), None, **options | {"revision": None}).eval()
         if not (error := float((adapted - _log_probs(saved, probe)).abs().max())) <= MOST_ERROR:
             raise TrainingFailed(
@@ -76,7 +76,7 @@ def _merged(model: Any) -> Any:
     return model.merge_and_unload(safe_merge=True)
 
 
-def _copy_papers(weights: Path, draft: Path) -> None:
+def _copy_card_and_sampling(weights: Path, draft: Path) -> None:
     if (weights / "generation_config.json").exists():
         shutil.copy(weights / "generation_config.json", draft)
     if (weights / "README.md").exists():

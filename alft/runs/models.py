@@ -12,9 +12,9 @@ from peft import LoraConfig
 from transformers import AutoConfig, AutoTokenizer, BitsAndBytesConfig
 from transformers.utils.hub import cached_file, extract_commit_hash
 
+from alft.configs.run_settings import ModelSettings
 from alft.errors import InputError, reason
 from alft.runs import demo_model
-from alft.runs.config.settings import ModelSettings
 
 
 def source(settings: ModelSettings) -> str:

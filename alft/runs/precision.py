@@ -4,11 +4,11 @@ import os
 
 import torch
 
+from alft.configs.run_settings import Settings
 from alft.errors import notice
 from alft.runs import models
-from alft.runs.config.settings import Settings
 from alft.runs.records.folder import RunFolder
-from alft.trainers.setup.hardware import has_gpu
+from alft.trainers.hardware import has_gpu
 
 NARROWEST = 512
 """In a narrower model, the matrix products are too small to earn back the casts."""

@@ -1,21 +1,68 @@
-"""The prompts that a run's settings ask for."""
+"""A run's prompts: from its data files, or from the copy in its folder."""
 
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from alft.data.columns.templates import filled, names_in
+from alft.configs.data_settings import DataSettings
+from alft.configs.fields import Is
+from alft.configs.run_settings import Settings, properties
+from alft.configs.templates import filled, names_in
 from alft.data.examples import Example
-from alft.data.prompting import Prompts, build_prompts
-from alft.data.settings import DataSettings
+from alft.data.prompting import BuiltPrompts, Prompts, build_prompts
 from alft.data.sources import Splits, load_splits
-from alft.errors import InputError, warn
+from alft.data.summary import summary
+from alft.errors import InputError, notice, warn
 from alft.runs.config import building
-from alft.runs.config.settings import Settings
+from alft.runs.config.compose import validate
+from alft.runs.records import stored_prompts
+from alft.runs.records.folder import DATA_CHANGED, RunFolder
 
-_FOR_PROMPTS = ("encoding", "keep_columns", "label_list", "last_turn", "prompt_column", "question")
+
+def training_prompts(settings: Settings, tokenizer: Any, run: RunFolder | None = None) -> Prompts:
+    """The rows that a resumed `run` has stored. Files are read only if it names them anew."""
+    if run and run.has_begun and run.read_config()[0]["data"] == settings.data.model_dump():
+        stored = _stored(run, settings)
+        if stored:
+            return stored
+    return from_files(settings, tokenizer)
 
 
-def read_prompts(settings: Settings, tokenizer: Any, training: bool) -> tuple[Splits, Prompts]:
+def prompts_of_run(run: RunFolder, settings: Settings, tokenizer: Any) -> Prompts:
+    """A run's own rows, with at most `settings.eval.prompts` held out."""
+    stored = _stored(run, settings)
+    if stored:
+        return stored
+    tree, record = run.read_config()
+    prompts = from_files(validate(tree), tokenizer)
+    if prompts.record["fingerprint"] != record["data"]:
+        raise InputError(
+            f"{run.path} has no copy of its rows, and {DATA_CHANGED}. So the prompts that it held "
+            "out are not known. Name other test prompts with data.held_out_path."
+        )
+    return replace(prompts, held_out_limit=settings.eval.prompts)
+
+
+def _stored(run: RunFolder, settings: Settings) -> Prompts | None:
+    prompts = stored_prompts.load_prompts(run.path, settings.eval.prompts)
+    if prompts:
+        counts = (prompts.record[f"{part}_prompts"] for part in ("train", "held_out"))
+        notice(
+            "Using the rows that {} has stored: {:,} for training, and {:,} held out.".format(
+                run.path, *counts
+            )
+        )
+    return prompts
+
+
+def from_files(settings: Settings, tokenizer: Any, training: bool = True) -> Prompts:
+    """Read the data, and say what was read. Without `training`, a lone part is all held out."""
+    splits, prompts = read_prompts(settings, tokenizer, training)
+    notice(summary(splits, prompts))
+    return prompts
+
+
+def read_prompts(settings: Settings, tokenizer: Any, training: bool) -> tuple[Splits, BuiltPrompts]:
     splits = load_splits(settings.data, training, building.game_columns(settings))
     answers = settings.answers
     reads_numbers = answers.kind == "math" and not (answers.pattern or answers.function)
@@ -28,11 +75,13 @@ def read_prompts(settings: Settings, tokenizer: Any, training: bool) -> tuple[Sp
     return splits, build_prompts(splits, settings.data, tokenizer, limit, options)
 
 
-def asked_prompts(asked: Path | list[str], settings: Settings, tokenizer: Any) -> Prompts:
+def asked_prompts(
+    asked: Path | list[str], run: RunFolder, settings: Settings, tokenizer: Any
+) -> Prompts:
     """A file's prompts, or some texts, held out in the form that the run gives its own."""
     data = settings.data
     if isinstance(asked, Path):
-        own = {name: getattr(data, name) for name in _FOR_PROMPTS}
+        own = {name: value for name, value in data if Is.FOR_PROMPTS in properties(f"data.{name}")}
         examples = load_splits(DataSettings(name="file", path=str(asked), **own), training=False)
         held_out = examples.train + examples.held_out
     elif len(set(names_in(data.question or ""))) > 1 or names_in(data.reply_start or ""):
@@ -41,10 +90,19 @@ def asked_prompts(asked: Path | list[str], settings: Settings, tokenizer: Any) -
     else:
         frame = data.question or "{question}"
         held_out = [Example(filled(frame, lambda _, text=text: text)) for text in asked]  # type: ignore[misc]
-    shots = load_splits(data).train if data.shots else []
+    shots = []
+    if data.shots and data.shots <= run.read_config()[0]["data"]["shots"]:
+        shots = prompts_of_run(run, settings, tokenizer).shots
+    elif data.shots:
+        shots = load_splits(data).train
     whole = data.model_copy(update={"max_prompts": 1, "max_prompt_tokens": None})
     return build_prompts(
-        Splits(shots, held_out), whole, tokenizer, None, template_options(settings)
+        Splits(shots, held_out),
+        whole,
+        tokenizer,
+        None,
+        template_options(settings),
+        keeps_shown=True,
     )
 
 

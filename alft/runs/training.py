@@ -9,17 +9,22 @@ from datetime import datetime
 from pathlib import Path
 from typing import Any
 
+from alft import processes
+from alft.configs.run_settings import Settings
+from alft.data.prompting import BuiltPrompts, Prompts
 from alft.errors import InputError, Stopped, notice
-from alft.runs import assembly, precision, processes
+from alft.referee.collapse import CollapseGuard
+from alft.referee.referee import Referee
+from alft.runs import assembly, precision
 from alft.runs.config.arguments import trainer_defaults
-from alft.runs.config.settings import Settings
 from alft.runs.preflight import Preflight
 from alft.runs.records import card
 from alft.runs.records.folder import RunFolder
 from alft.runs.records.recording import Recorder
+from alft.runs.records.stored_prompts import FOLDER, save_prompts
 from alft.runs.records.wandb_logger import WandbLogger
+from alft.trainers import checkpoints
 from alft.trainers.game import GameGRPOTrainer
-from alft.trainers.storing import checkpoints
 
 
 def run(settings: Settings, overrides: Sequence[str]) -> RunFolder:
@@ -27,13 +32,12 @@ def run(settings: Settings, overrides: Sequence[str]) -> RunFolder:
     begun = None
     if settings.resume and settings.output_dir:
         begun = RunFolder(Path(settings.output_dir).expanduser())
-        settings = begun.as_begun(settings)
     computed = precision.for_the_cpu(settings, begun)
     preflight = Preflight(processes.count(), warn_of_noise=False)
-    parts = preflight.check(computed)
+    parts = preflight.check(computed, begun)
     folder = processes.on_main(lambda: _choose_folder(settings))
     parts.args.output_dir = str(folder.path)
-    record = processes.on_main(lambda: _record(overrides, preflight.fingerprints(settings)))
+    record = processes.on_main(lambda: _record(overrides, preflight.fingerprints(settings, begun)))
     record["cpu_bf16"] = computed is not settings
     record["trainer"] = {
         name: value
@@ -46,7 +50,7 @@ def run(settings: Settings, overrides: Sequence[str]) -> RunFolder:
             notice(ending)
         else:
             _train(settings, parts, folder, record)
-    processes.part()
+    processes.shutdown()
     return folder
 
 
@@ -59,8 +63,9 @@ def _train(
     trainer = assembly.build_trainer(settings, parts)
     trainer.journal_folder = folder.path
     if checkpoint:  # Before the run's logs are rewound to it.
-        processes.on_main(lambda: trainer.require_same_template(checkpoint))
-    record = processes.on_main(lambda: _prepare(folder, settings, record, trainer, checkpoint))
+        processes.on_main(lambda: trainer.writer.require_same_template(checkpoint))
+    record = processes.on_main(lambda: _prepare(folder, settings, record, checkpoint))
+    processes.on_main(lambda: _store_inputs(folder, parts.prompts, trainer.referee, checkpoint))
     with _recording(trainer, settings, folder, record["id"], is_new=checkpoint is None):
         trainer.train(checkpoint)
         step = trainer.state.global_step
@@ -72,10 +77,12 @@ def _train(
             )
         evaluated = processes.on_main(lambda: [row["step"] for row in folder.rows("eval.jsonl")])
         if parts.prompts.held_out is not None and step not in evaluated:
-            trainer.sample_held_out()
-        summary = processes.on_main(lambda: _summary(trainer, folder, parts.prompts.record))
+            trainer.evaluate()
+        summary = processes.on_main(
+            lambda: _summary(folder, step, trainer.referee.guard, parts.prompts.record)
+        )
         trainer.card_details = card.details(settings, summary, record["overrides"])
-        trainer.save_whole_model(folder.path / "final")
+        trainer.save_complete_model(folder.path / "final")
         if processes.is_main():
             folder.write_summary(summary)
     if trainer.args.push_to_hub:
@@ -95,7 +102,6 @@ def _record(overrides: Sequence[str], fingerprints: dict[str, Any]) -> dict[str,
         "overrides": list(overrides),
         "processes": processes.count(),
         **fingerprints,
-        "sampling": 2,  # In version 1, all traces drew from one stream of random numbers.
         "versions": assembly.versions(),
     }
 
@@ -135,24 +141,29 @@ def _prepare(
     folder: RunFolder,
     settings: Settings,
     record: dict[str, Any],
-    trainer: GameGRPOTrainer,
     checkpoint: Path | None,
 ) -> dict[str, Any]:
     """The first change to the folder, made only when nothing is left to refuse."""
-    if trainer.use_vllm:
-        own = trainer.args.vllm_importance_sampling_mode
-        record = record | {"vllm_correction": folder.vllm_correction() if checkpoint else own}
     if folder.is_run:
         earlier = folder.read_config()[1]
-        kept = ("id", "sampling", "cpu_bf16", "trainer") if checkpoint else ("id", "cpu_bf16")
+        kept = ("id", "cpu_bf16", "trainer") if checkpoint else ("id", "cpu_bf16")
         record = record | {key: earlier[key] for key in kept}
+        if not folder.has_begun and (folder.path / FOLDER).exists():  # Its data may be other now.
+            checkpoints.discard(folder.path / FOLDER)
         folder.rewind(checkpoints.step_of(checkpoint) if checkpoint else None)
         if (folder.path / "final").exists():  # It would pass for the end of the longer run.
             checkpoints.discard(folder.path / "final")
     folder.write_config(settings, record)
-    if checkpoint is None and trainer.referee.tables:
-        trainer.referee.tables.save(folder.path / "tables.json")
     return record
+
+
+def _store_inputs(
+    folder: RunFolder, prompts: Prompts, referee: Referee, checkpoint: Path | None
+) -> None:
+    if isinstance(prompts, BuiltPrompts):  # They were read from files, and not from the folder.
+        save_prompts(folder.path, prompts)
+    if checkpoint is None and referee.tables:
+        referee.tables.save(folder.path / "tables.json")
 
 
 @contextmanager
@@ -174,16 +185,18 @@ def _recording(
             logger.finish(failed=folder.summary() is None, will_resume=is_paused)
 
 
-def _summary(trainer: GameGRPOTrainer, folder: RunFolder, data: dict[str, Any]) -> dict[str, Any]:
-    evaluations, guard = folder.rows("eval.jsonl") or [{}], trainer.referee.guard
+def _summary(
+    folder: RunFolder, steps: int, guard: CollapseGuard, data: dict[str, Any]
+) -> dict[str, Any]:
+    evaluations = folder.rows("eval.jsonl") or [{}]
     before, after = (
         {name: value for name, value in row.items() if name != "step"}
         for row in (evaluations[0] if evaluations[0].get("step") == 0 else {}, evaluations[-1])
     )
     collapse = {"step": guard.collapsed_at, "healthy_checkpoint": guard.healthy_checkpoint}
     return {
-        "steps": trainer.state.global_step,
-        "processes": trainer.accelerator.num_processes,
+        "steps": steps,
+        "processes": processes.count(),
         "collapse": collapse if guard.collapsed_at else None,
         "data": data,
         "before": before,

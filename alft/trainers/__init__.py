@@ -1,12 +1,18 @@
-"""Sampling, scoring and saving under TRL, and the only code that touches its private methods.
+"""Sampling, scoring, evaluation and checkpoints under TRL. No other package imports TRL.
 
-game.py has the one subclass of GRPOTrainer. It holds the other modules' parts:
+Read game.py first. It has the one subclass of `GRPOTrainer`, which joins these parts:
 
-    sampler.py, scorer.py   draw traces and give their log-probabilities, with any short cut
-    turns.py                gathers a batch's groups for the referee
-    loss.py                 sizes the passes, and steers TRL's loss
-    saving.py, stopping.py  keep checkpoints whole, and end a run early with nothing spoilt
-    vllm/                   samples through vLLM, and watches its gap from the policy
-    weights.py              reaches weights that FSDP or DeepSpeed has sharded
-    probes.py               holds one part against another, for `alft check`
+    config.py, hardware.py    `GameGRPOConfig`, and its choice of device and precision
+    checks.py, networks.py    refuse unusable data, and prepare the policy and its reference
+    rollouts.py               a batch's way from rows of data to groups of traces
+    sampler.py, scorer.py     draw completions, and give their log-probabilities
+    sharing/, vllm/           prefix sharing; sampling through vLLM
+    voting.py, thinning.py    sample reference voters; take the gradient from fewer traces
+    loss.py                   cuts a batch into passes, and corrects TRL's loss for them
+    evaluation.py             the evaluator; held_out.py samples for it, and keeps a journal.py
+    saving.py, checkpoints.py write complete checkpoints, and find them again
+    epochs.py, stopping.py    resume the order of prompts; end a run early
+    weights.py, loading.py    reach sharded weights; load a model with no trainer
+    publishing.py             the model card and uploads
+    probes.py                 the measurements of `alft check`
 """

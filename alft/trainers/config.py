@@ -1,49 +1,29 @@
-"""The trainer's settings, and the ones that would void the unbiased gradient."""
+"""`GameGRPOConfig`. Saved models hold a pickle of it, so it stays at this path."""
 
 from dataclasses import dataclass, fields
-from typing import Annotated, Any, Literal
+from typing import Any
 
 import torch
-from pydantic import Field, PositiveInt
 from trl import GRPOConfig
 
-from alft import biases, plugins
-from alft.compat.arguments import FormerFields
+from alft import plugins
+from alft.configs.fields import check_fields, setting
+from alft.configs.objective import Objective
+from alft.configs.trainer_settings import TrainerSettings
 from alft.errors import InputError, require_choice, warn
 from alft.estimators.base import HasTable
 from alft.estimators.group_tables import require_group_size
-from alft.objective import Objective, check_fields, setting
+from alft.referee import biases
 from alft.referee.referee import Referee, find_game
-from alft.rules import DEFAULT_SCALING
-from alft.trainers.setup import hardware
+from alft.trainers import hardware
 
 CORRECTIONS = ("token_truncate", "token_mask", "sequence_truncate", "sequence_mask")
 
 
 @dataclass
-class TrainerSettings:
-    """The settings that alft's trainer adds, and that leave the objective as it is."""
-
-    on_collapse: Literal["warn", "stop", "ignore"] = setting(
-        "warn", "What to do when the model gives a few answers to all prompts."
-    )
-    stop_strings: list[str] | None = setting(None, "A completion ends with the first of these.")
-    share_prompts: bool = setting(True, "False turns off every short cut, leaving TRL's own path.")
-    max_sampling_batch: PositiveInt | None = setting(
-        None, "The most completions that a process decodes at once. By default, as many as fit."
-    )
-    gradient_samples: int | None = setting(
-        None, "All K completions are counted, and the gradient is taken from this many of them."
-    )
-    vllm_max_gap: Annotated[float, Field(gt=0)] | None = setting(
-        0.25, "Stop if vLLM's log-probability of a token is further from the policy's, on average."
-    )
-
-
-@dataclass
-class GameGRPOConfig(FormerFields, TrainerSettings, Objective, GRPOConfig):
+class GameGRPOConfig(TrainerSettings, Objective, GRPOConfig):
     """`GRPOConfig` with the fields of `Objective` and `TrainerSettings`, as docs/settings.md lists
-    them. K is `num_generations`, and the KL weight λ is `beta`.
+    them. K is `num_generations`, and the KL weight is `beta`.
     """
 
     # TRL's settings whose defaults differ here. None is settled from the mode or the machine.
@@ -55,7 +35,7 @@ class GameGRPOConfig(FormerFields, TrainerSettings, Objective, GRPOConfig):
     bf16: bool | None = setting(None, "By default the launch file's, or true where a GPU has it.")
     use_cpu: bool | None = setting(None, "By default, true where there is no accelerator.")
     vllm_importance_sampling_mode: str | None = setting(
-        None, "By default 'token_truncate', or what a resumed run began with."
+        "token_truncate", "The ratio of whole traces is too noisy over thousands of tokens."
     )
     vllm_importance_sampling_clip_max: float | None = setting(
         None, "By default 3. Where it would drop samples, none, except in paper mode."
@@ -70,22 +50,22 @@ class GameGRPOConfig(FormerFields, TrainerSettings, Objective, GRPOConfig):
         self._check()
         if self.loss_type is None:
             self.loss_type = "dr_grpo" if self.mode == "unbiased" else "grpo"
-        if self.scale_rewards is None:
-            self.scale_rewards = DEFAULT_SCALING[self.mode]
+        self.scale_rewards = self.scaling
         if self.router_aux_loss_coef is None and self.mode == "unbiased":
             self.router_aux_loss_coef = 0.0
         self.top_k: int = self.top_k or 0  # Transformers would take None for 50.
         if self.per_device_eval_batch_size is None:
             self.per_device_eval_batch_size = self.num_generations_eval or self.num_generations
-        self._asked_correction = (
-            self.vllm_importance_sampling_mode,
-            self.vllm_importance_sampling_clip_max,
-        )
-        self.settle_correction("token_truncate")
+        correction = self.vllm_importance_sampling_mode or "token_truncate"
+        self.vllm_importance_sampling_mode = correction
+        require_choice("vllm_importance_sampling_mode", correction, CORRECTIONS)
+        is_capped = self.mode == "paper" or correction.endswith("truncate")
+        if self.vllm_importance_sampling_clip_max is None and is_capped:
+            self.vllm_importance_sampling_clip_max = 3.0
         hardware.choose_device(self)
         hardware.choose_precision(self)
         try:
-            super().__post_init__()
+            GRPOConfig.__post_init__(self)
         except ValueError as error:
             raise InputError(str(error)) from error
         hardware.keep_gradients_sharded(self)
@@ -98,14 +78,6 @@ class GameGRPOConfig(FormerFields, TrainerSettings, Objective, GRPOConfig):
                     f"{name}={getattr(self, name)} {effect}, so the gradient of "
                     "mode=unbiased is no longer exact."
                 )
-
-    def settle_correction(self, default: str) -> None:
-        """Fill in what the user left open of how traces are weighed for vLLM's gap."""
-        mode, cap = self._asked_correction[0] or default, self._asked_correction[1]
-        require_choice("vllm_importance_sampling_mode", mode, CORRECTIONS)
-        if cap is None and (self.mode == "paper" or mode.endswith("truncate")):
-            cap = 3.0
-        self.vllm_importance_sampling_mode, self.vllm_importance_sampling_clip_max = mode, cap
 
     @property
     def corrects_each_token(self) -> bool:
@@ -131,10 +103,9 @@ class GameGRPOConfig(FormerFields, TrainerSettings, Objective, GRPOConfig):
         return dtype, self.max_sampling_batch, self.per_device_eval_batch_size or 1
 
     def _check(self) -> None:
-        self.take_former_fields()
-        self.check_objective()
+        Objective.__post_init__(self)
         self.check_stop_strings()
-        check_fields(self, TrainerSettings, skip=["stop_strings"])
+        check_fields(self, TrainerSettings)
         title = f"game={plugins.name_of(self.game)}"
         plugins.require_options(title, find_game(self.game), self.game_options or {})
         require_group_size(self.num_generations)

@@ -1,11 +1,9 @@
-"""Measurements that hold one part of a trainer against another. Every process makes each call.
-
-They need a trainer that has trained, since only then is its model wrapped and sharded.
-"""
+"""Measurements that compare one part of a trainer with another. Every process makes each call."""
 
 import time
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager
+from dataclasses import dataclass, replace
 from itertools import cycle
 from pathlib import Path
 from typing import Any
@@ -16,12 +14,13 @@ from torch import Tensor
 from transformers.integrations.deepspeed import deepspeed_load_checkpoint
 from trl.trainer.utils import pad
 
-from alft.overriding import overridden
-from alft.sharing.memory import trace_bytes
-from alft.sharing.sampler import Tokens
 from alft.trainers.game import GameGRPOTrainer
-from alft.trainers.step.scorer import Batch
-from alft.trainers.storing.weights import own_shards, shard_of
+from alft.trainers.overriding import overridden
+from alft.trainers.sampler import Sampler
+from alft.trainers.scorer import Batch, Scorer
+from alft.trainers.sharing.local import Tokens
+from alft.trainers.sharing.memory import trace_bytes
+from alft.trainers.weights import shard_of
 
 
 @contextmanager
@@ -36,150 +35,160 @@ def short_traces(trainer: GameGRPOTrainer, tokens: int) -> Iterator[None]:
         yield
 
 
-def prompt_ends(trainer: GameGRPOTrainer, lengths: tuple[int, ...]) -> Tokens:
-    """The last so many tokens of the first training prompts, each twice, so that they share."""
-    prompts = trainer._tokenize_prompts(list(trainer.train_dataset[: len(lengths)]["prompt"]))[0]
-    return [ids[-length:] for ids, length in zip(cycle(prompts), lengths) for _ in range(2)]
+@dataclass
+class Probes:
+    """The parts of a trainer that has trained. Only then is its model wrapped and sharded."""
 
+    model: Any
+    sampler: Sampler
+    scorer: Scorer
+    shards: Callable[[], AbstractContextManager[dict[str, Tensor]]]
 
-def draw(trainer: GameGRPOTrainer, prompt_ids: Tokens) -> Batch:
-    """A trace for each prompt from the present weights, with the sampler's log-probabilities."""
-    sampler = trainer._sampler
-    sampler.forget_weights()
-    candidates = None
-    if trainer.shares_sampling:
-        samples = sampler.by_short_cut(prompt_ids)
-        traces, log_probs = [s.tokens for s in samples], [s.log_probs for s in samples]
-    elif trainer.use_vllm:
-        with sampler.awake():
-            traces, log_probs, candidates = sampler.by_trl(prompt_ids)
-    else:
-        traces, log_probs = _generated(trainer, prompt_ids)
+    @classmethod
+    def of(cls, trainer: GameGRPOTrainer) -> "Probes":
+        return cls(trainer.model, trainer.sampler, trainer.scorer, trainer.own_shards)
 
-    def padded(rows: list[Any], value: Any, side: str = "right") -> Tensor:
-        return pad(list(map(torch.tensor, rows)), value, side).to(trainer.args.device)
+    def prompt_ends(self, prompts: list[Any], lengths: tuple[int, ...]) -> Tokens:
+        """The last so many tokens of the first prompts, each twice, so that they share."""
+        tokens = self.sampler.tokenize(prompts[: len(lengths)])
+        return [ids[-length:] for ids, length in zip(cycle(tokens), lengths) for _ in range(2)]
 
-    filler = trainer._tokenizer.pad_token_id
-    return {
-        "prompt_ids": padded(prompt_ids, filler, "left"),
-        "prompt_mask": padded([[1] * len(ids) for ids in prompt_ids], 0, "left"),
-        "completion_ids": padded(traces, filler),
-        "completion_mask": padded([[1] * len(trace) for trace in traces], 0),
-        "sampling_per_token_logps": padded(log_probs, 0.0),
-        "sampling_mask": candidates
-        and padded([padded(list(map(list, row)), -1).tolist() for row in candidates], -1),
-    }
+    def draw(self, prompt_ids: Tokens) -> Batch:
+        """A trace for each prompt from the current weights, with its log-probabilities."""
+        sampler, candidates = self.sampler, None
+        sampler.force_weight_sync()
+        if sampler.local.shares_prompts:
+            samples = sampler.with_sharing(prompt_ids)
+            traces, log_probs = [s.tokens for s in samples], [s.log_probs for s in samples]
+        elif sampler.engine:
+            with sampler.awake():
+                traces, log_probs, candidates = sampler.by_trl(prompt_ids)
+        else:
+            traces, log_probs = self._generated(prompt_ids)
 
+        def padded(rows: list[Any], value: Any, side: str = "right") -> Tensor:
+            return pad(list(map(torch.tensor, rows)), value, side).to(sampler.args.device)
 
-@torch.no_grad()
-def scored(trainer: GameGRPOTrainer, batch: Batch) -> Tensor:
-    return trainer._scorer.of_batch(trainer.model, batch)
+        filler = sampler.local.stop.tokenizer.pad_token_id
+        return {
+            "prompt_ids": padded(prompt_ids, filler, "left"),
+            "prompt_mask": padded([[1] * len(ids) for ids in prompt_ids], 0, "left"),
+            "completion_ids": padded(traces, filler),
+            "completion_mask": padded([[1] * len(trace) for trace in traces], 0),
+            "sampling_per_token_logps": padded(log_probs, 0.0),
+            "sampling_mask": candidates
+            and padded([padded(list(map(list, row)), -1).tolist() for row in candidates], -1),
+        }
+
+    @torch.no_grad()
+    def scored(self, batch: Batch) -> Tensor:
+        return self.scorer.of_batch(self.model, batch)
+
+    def shake(self, batch: Batch, by: float) -> None:
+        """Add noise to the trained weights until the batch's log-probabilities have moved so far.
+
+        Only then can an engine with stale weights, or a load that does nothing, be told apart.
+        """
+        before, size = self.scored(batch), 0.05
+        noise = torch.Generator(self.sampler.args.device).manual_seed(0)
+        for _ in range(8):
+            with self.shards() as shards:
+                for weight in shards.values():
+                    scale = max(0.02, float(weight.float().square().mean().sqrt().nan_to_num()))
+                    step = torch.randn(weight.shape, generator=noise, device=noise.device)
+                    weight += size * scale * step.to(weight)
+            moved = mean_gap(batch, before, self.scored(batch))
+            if moved > by:
+                return
+            size *= min(4, max(1.2, (by / (moved or by / 16)) ** 0.5))
+
+    def sharing_error(self, batch: Batch) -> float:
+        """The gradient's relative error with prefix sharing, against that without it."""
+        pairs = zip(self._gradient(batch, True), self._gradient(batch, False), strict=True)
+        squares = [
+            [(shared - plain).square().sum(), plain.square().sum()] for shared, plain in pairs
+        ]
+        error, length = torch.tensor(gather_object(torch.tensor(squares).tolist())).sum(0).sqrt()
+        return float(error / length)
+
+    def pass_seconds(self, batch: Batch, shared: bool) -> float:
+        """The time of a forward and backward pass over the first micro-batch of `batch`."""
+        model, scorer = self._unwrapped(), replace(self.scorer, shared=shared)
+        names = ("prompt_ids", "prompt_mask", "completion_ids", "completion_mask")
+        start = time.perf_counter()
+        total = scorer.of_batch(model, {name: batch[name][: scorer.micro_batch] for name in names})
+        total.sum().backward()
+        total.sum().item()  # Waits for the device.
+        model.zero_grad()
+        return max(gather_object([time.perf_counter() - start]))
+
+    def most_sampling_bytes(self, prompts: list[Any], traces: int) -> float:
+        """What so many traces of a process would take to sample, if all ran to the length limit."""
+        local, args = self.sampler.local, self.sampler.args
+        tokens = self.sampler.tokenize(prompts[:traces])
+        with torch.autocast(args.device.type, local.autocast, enabled=bool(local.autocast)):
+            each = trace_bytes(local.network, tokens, args.max_completion_length)
+        if local.most_traces:
+            return each * min(traces, local.most_traces)
+        return min(each * traces, local.memory if local.shares_prompts else torch.inf)
+
+    def trained_weights(self) -> list[Tensor]:
+        with self.shards() as shards:
+            return [weight.to("cpu", copy=True) for weight in shards.values()]
+
+    def _unwrapped(self) -> Any:
+        return self.scorer.accelerator.unwrap_model(self.model).train()
+
+    def _generated(self, prompt_ids: Tokens) -> tuple[Tokens, list[list[float]]]:
+        """TRL keeps no log-probabilities of Transformers' sampling, so a hook reads them."""
+        steps: list[Tensor] = []
+        args = self.sampler.args
+
+        def keep(_module: Any, _inputs: Any, output: Any) -> None:
+            steps.append((output.logits[:, -1].float() / args.temperature).log_softmax(-1).cpu())
+
+        hook = self.sampler.local.network.register_forward_hook(keep)
+        with hook, overridden(args, max_sampling_batch=None):
+            traces = self.sampler.by_trl(prompt_ids)[0]
+        return traces, [
+            [float(step[row, token]) for step, token in zip(steps, trace, strict=False)]
+            for row, trace in enumerate(traces)
+        ]
+
+    def _gradient(self, batch: Batch, shared: bool) -> list[Tensor]:
+        model, scorer = self._unwrapped(), replace(self.scorer, shared=shared)
+        mask = batch["completion_mask"]
+        advantages = torch.linspace(-1, 2, len(mask), device=mask.device)[:, None] * mask
+        for rows in torch.arange(len(mask)).split(scorer.micro_batch):
+            part = {name: value[rows] for name, value in batch.items() if value is not None}
+            (scorer.of_batch(model, part) * advantages[rows]).sum().backward()
+        gradient = [
+            shard_of(p.grad).float().cpu() for p in model.parameters() if p.grad is not None
+        ]
+        model.zero_grad()
+        return gradient
 
 
 def mean_gap(batch: Batch, first: Tensor, second: Tensor) -> float:
+    """The mean distance between two log-probabilities of a batch's tokens, over all processes."""
     gaps = (first - second)[batch["completion_mask"].bool()].abs()
     return float(torch.tensor(gather_object(gaps.tolist())).mean())
 
 
-def shake(trainer: GameGRPOTrainer, batch: Batch, by: float) -> None:
-    """Add noise to the trained weights until the batch's log-probabilities have moved so far.
-
-    Only then can an engine with stale weights, or a load that does nothing, be told apart.
-    """
-    before, size = scored(trainer, batch), 0.05
-    noise = torch.Generator(trainer.args.device).manual_seed(0)
-    for _ in range(8):
-        with own_shards(trainer) as shards:
-            for weight in shards.values():
-                scale = size * max(0.02, float(weight.float().square().mean().sqrt().nan_to_num()))
-                step = torch.randn(weight.shape, generator=noise, device=noise.device)
-                weight += scale * step.to(weight)
-        if (moved := mean_gap(batch, before, scored(trainer, batch))) > by:
-            return
-        size *= min(4, max(1.2, (by / (moved or by / 16)) ** 0.5))
-
-
-def short_cut_error(trainer: GameGRPOTrainer, batch: Batch) -> float:
-    """The distance of the short cuts' gradient from the plain one, over the plain one's length."""
-    short = _gradient(trainer, batch)
-    with overridden(trainer._scorer, shared=False):
-        plain = _gradient(trainer, batch)
-    squares = [
-        [(a - b).square().sum(), b.square().sum()] for a, b in zip(short, plain, strict=True)
-    ]
-    error, length = torch.tensor(gather_object(torch.tensor(squares).tolist())).sum(0).sqrt()
-    return float(error / length)
-
-
-def pass_seconds(trainer: GameGRPOTrainer, shared: bool) -> float:
-    """The time of a forward and backward pass over the latest step's first micro-batch."""
-    model = trainer.accelerator.unwrap_model(trainer.model).train()
-    size, batch = trainer.args.per_device_train_batch_size, trainer._buffered_inputs[0]
-    names = ("prompt_ids", "prompt_mask", "completion_ids", "completion_mask")
-    start = time.perf_counter()
-    with overridden(trainer._scorer, shared=shared):
-        total = trainer._scorer.of_batch(model, {name: batch[name][:size] for name in names}).sum()
-    total.backward()
-    total.item()  # Waits for the device.
-    model.zero_grad()
-    return max(gather_object([time.perf_counter() - start]))
-
-
-def most_sampling_bytes(trainer: GameGRPOTrainer, traces: int) -> float:
-    """What so many traces of a process would take to sample, if all ran to the length limit."""
-    local, limit = trainer._sampler.local, trainer.max_completion_length
-    prompts = trainer._tokenize_prompts(list(trainer.train_dataset[:traces]["prompt"]))[0]
-    with torch.autocast(trainer.args.device.type, local.autocast, enabled=bool(local.autocast)):
-        each = trace_bytes(local.network, prompts, limit)
-    if local.most_traces:
-        return each * min(traces, local.most_traces)
-    return min(each * traces, local.memory if local.shares_prompts else torch.inf)
-
-
-def trained_weights(trainer: GameGRPOTrainer) -> list[Tensor]:
-    with own_shards(trainer) as shards:
-        return [weight.to("cpu", copy=True) for weight in shards.values()]
+def first_micro_batch(trainer: GameGRPOTrainer) -> Batch:
+    """Of the latest step, which has used prefix sharing."""
+    return (trainer._passes or trainer._buffered_inputs)[0]
 
 
 def reloads(trainer: GameGRPOTrainer, checkpoint: Path, saved: list[Tensor]) -> bool:
     """Load a checkpoint as a resume does, and say whether the trained weights are then `saved`."""
-    path = str(trainer._writer.find(checkpoint))
-    trainer._writer.load_state(checkpoint)
-    trained_weights(trainer)  # Leaves every weight sharded, as a new model's are.
+    path, probes = str(trainer.writer.find(checkpoint)), Probes.of(trainer)
+    trainer.writer.load(checkpoint, trainer.model)
+    probes.trained_weights()  # Leaves every weight sharded, as a new model's are.
     if trainer.is_deepspeed_enabled:
         is_whole = not hasattr(trainer.model, "get_base_model")
         deepspeed_load_checkpoint(trainer.model_wrapped, path, load_module_strict=is_whole)
     else:
         trainer._load_from_checkpoint(path)
     trainer._load_optimizer_and_scheduler(path)
-    return all(gather_object([all(map(torch.equal, trained_weights(trainer), saved))]))
-
-
-def _generated(trainer: GameGRPOTrainer, prompt_ids: Tokens) -> tuple[Tokens, list[list[float]]]:
-    """TRL keeps no log-probabilities of Transformers' sampling, so they are read off the model."""
-    steps: list[Tensor] = []
-
-    def keep(_module: Any, _inputs: Any, output: Any) -> None:
-        steps.append((output.logits[:, -1].float() / trainer.temperature).log_softmax(-1).cpu())
-
-    with (
-        trainer.language_model.register_forward_hook(keep),
-        overridden(trainer.args, max_sampling_batch=None),
-    ):
-        traces = trainer._sampler.by_trl(prompt_ids)[0]
-    return traces, [
-        [float(step[row, token]) for step, token in zip(steps, trace, strict=False)]
-        for row, trace in enumerate(traces)
-    ]
-
-
-def _gradient(trainer: GameGRPOTrainer, batch: Batch) -> list[Tensor]:
-    model = trainer.accelerator.unwrap_model(trainer.model).train()
-    mask, size = batch["completion_mask"], trainer.args.per_device_train_batch_size
-    advantages = torch.linspace(-1, 2, len(mask), device=mask.device)[:, None] * mask
-    for rows in torch.arange(len(mask)).split(size):
-        part = {name: value[rows] for name, value in batch.items() if value is not None}
-        (trainer._scorer.of_batch(model, part) * advantages[rows]).sum().backward()
-    gradient = [shard_of(p.grad).float().cpu() for p in model.parameters() if p.grad is not None]
-    model.zero_grad()
-    return gradient
+    return all(gather_object([all(map(torch.equal, probes.trained_weights(), saved))]))

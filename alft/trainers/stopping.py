@@ -1,4 +1,4 @@
-"""End a run early, with nothing spoilt: on a signal, a collapse, or a step that is not finite."""
+"""End a run early: on a signal, a collapse, or a step that is not finite."""
 
 import math
 import signal
@@ -9,10 +9,12 @@ from typing import Any
 
 import torch
 from accelerate import Accelerator
+from torch.nn.utils import get_total_norm
 from transformers import TrainerCallback
 
 from alft.errors import TrainingFailed, notice
 from alft.referee.referee import Referee
+from alft.trainers.weights import shard_of
 
 
 class StopOnSignal(TrainerCallback):
@@ -58,6 +60,23 @@ class StopOnCollapse(TrainerCallback):
         if must_stop and not control.should_training_stop:
             control.should_training_stop = control.should_save = True
             control.should_evaluate = self.evaluates
+
+
+class StopOnBadGradient(TrainerCallback):
+    def __init__(self, accelerator: Accelerator) -> None:
+        self.accelerator = accelerator
+
+    def on_pre_optimizer_step(
+        self, args: Any, state: Any, control: Any, model: Any, **_: Any
+    ) -> None:
+        if args.fp16:  # Its scaler overflows on purpose.
+            return
+        if self.accelerator.distributed_type.value == "DEEPSPEED":  # It keeps only the norm.
+            norm = self.accelerator.clip_grad_norm_(model.parameters(), math.inf) or 0.0
+        else:
+            shards = [shard_of(p.grad) for p in model.parameters() if p.grad is not None]
+            norm = self.accelerator.reduce(get_total_norm(shards).to(args.device), "sum")
+        require_finite("gradient", float(norm), state.global_step + 1)
 
 
 def require_finite(name: str, value: float, step: int) -> None:

@@ -3,7 +3,7 @@ import pytest
 
 from alft.answers import AnswerReader
 from alft.answers.short import whole_number
-from alft.answers.targets import read_target
+from alft.data.targets import read_target
 from alft.errors import InputError
 
 MATH = AnswerReader()

@@ -11,9 +11,9 @@ import torch
 
 from alft import GameGRPOTrainer
 from alft.runs import checking
-from alft.sharing import scoring
-from alft.sharing.packed_decoder import PackedDecoder
-from alft.trainers.step import scorer
+from alft.trainers import scorer
+from alft.trainers.sharing import scoring
+from alft.trainers.sharing.packed_decoder import PackedDecoder
 from tests.launching import QUICK
 
 
@@ -95,12 +95,12 @@ def test_a_scorer_that_differs_from_transformers_own_sampling(alft, monkeypatch)
     assert failures(alft, "trainer.share_prompts=false") == ["Sampler"]
 
 
-def test_a_short_cut_that_loses_part_of_the_gradient(alft, monkeypatch):
+def test_prefix_sharing_that_loses_part_of_the_gradient(alft, monkeypatch):
     plain = scoring.unpack
     monkeypatch.setattr(scoring, "unpack", lambda packed, index: plain(packed.detach(), index))
-    assert failures(alft) == ["Short"]
+    assert failures(alft) == ["Prefix"]
 
 
 def test_a_checkpoint_that_loads_nothing(alft, monkeypatch):
     monkeypatch.setattr(GameGRPOTrainer, "_load_from_checkpoint", lambda *_: None)
-    assert failures(alft, "model.lora=true") == ["Checkpoint"]
+    assert failures(alft) == ["Checkpoint"]

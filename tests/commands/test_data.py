@@ -4,7 +4,7 @@ from pathlib import Path
 import pytest
 from transformers import LlamaConfig
 
-from alft.runs.records import dashboards
+from alft.runs import preflight
 from tests import families
 
 
@@ -187,5 +187,5 @@ def test_a_file_of_samples_has_its_labels_found_as_any_file_has(alft, label):
 def test_report_to_is_checked_before_the_model_is_loaded(train, monkeypatch):
     assert "Did you mean 'tensorboard'" in train("trainer.report_to=tensorbord", code=2).err
     assert "not installed" in train("trainer.report_to=[dagshub]", code=2).err
-    monkeypatch.setattr(dashboards, "_wandb_can_start", lambda: False)
+    monkeypatch.setattr(preflight, "_wandb_can_start", lambda: False)
     assert "logger=wandb" in train("trainer.report_to=wandb", code=2).err

@@ -1,19 +1,26 @@
 """A setting is declared once, and its key, its default, its record and its page follow."""
 
+import dataclasses
+import fnmatch
 from dataclasses import fields
 from pathlib import Path
 
 import pytest
 import yaml
+from trl import GRPOConfig
 
-from alft import GameGRPOConfig, objective
+from alft import GameGRPOConfig
 from alft.answers import AnswerReader
+from alft.configs import objective
+from alft.configs.fields import Is
+from alft.configs.run_settings import properties
+from alft.configs.trainer_settings import TRL_FIELDS
 from alft.reporting.comparison import read_runs
 from alft.reporting.differences import variants
 from alft.runs.config.arguments import trainer_arguments
 from alft.runs.config.compose import compose
 from alft.runs.records.folder import RunFolder
-from alft.sweeps import plan
+from alft.runs.sweeps import plan
 from docs import make_settings
 from tests.launching import QUICK, ROOT
 
@@ -71,11 +78,15 @@ def test_a_default_that_is_spelt_out_is_the_same_run(train):
     assert job.is_finished
 
 
-def test_a_renamed_key_still_works_on_the_command_line_in_a_file_and_in_python(tmp_path):
-    (tmp_path / "experiment").mkdir()
-    (tmp_path / "experiment/old.yaml").write_text(
-        "# @package _global_\ntrainer: {target_rate: 0.5}"
-    )
-    for settings in (compose(["trainer.target_rate=0.5"]), compose(["experiment=old"], tmp_path)):
-        assert settings.game.average_rate == 0.5 and "target_rate" not in settings.trainer
-    assert GameGRPOConfig(target_rate=0.5).average_rate == 0.5
+@pytest.mark.parametrize("pattern", TRL_FIELDS)
+def test_each_property_of_trls_is_given_to_a_field_that_exists(pattern):
+    assert fnmatch.filter([field.name for field in dataclasses.fields(GRPOConfig)], pattern)
+
+
+def test_a_key_has_the_properties_of_its_field_and_of_its_sections():
+    assert properties("logger.project") == Is.INCIDENTAL | Is.TEXT
+    assert properties("data.held_out_sets.aime.path") == properties("data.path")
+    assert properties("trainer.chat_template_kwargs.enable_thinking") == Is.PROTOCOL
+    assert properties("answers.similarity") & Is.CODE
+    for key in ("K", "game.among", "game.anything", "trainer.learning_rate", "data.shots"):
+        assert not properties(key) & (Is.INCIDENTAL | Is.RESUMABLE | Is.INPUT)

@@ -7,8 +7,8 @@ import pandas as pd
 import pytest
 
 from alft.answers.short import capitalised_word
-from alft.runs.assembly import load_prompts
 from alft.runs.config.compose import compose
+from alft.runs.prompts import from_files
 from alft.runs.records.folder import RunFolder
 from tests import tiny
 
@@ -29,7 +29,7 @@ FACTS = ["experiment=facts", "model=demo", "model.name=demo", "data.path=rows.js
 
 
 def prompts(*settings):
-    return load_prompts(compose(["experiment=facts", *settings]), tiny.tokenizer())
+    return from_files(compose(["experiment=facts", *settings]), tiny.tokenizer())
 
 
 @pytest.mark.parametrize("name", WRITERS)

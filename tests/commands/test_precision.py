@@ -10,7 +10,7 @@ from accelerate.state import AcceleratorState
 from alft.reporting.comparison import read_runs
 from alft.reporting.differences import variants
 from alft.runs import precision
-from alft.trainers.setup import loading
+from alft.trainers import loading
 from tests import tiny
 
 pytestmark = pytest.mark.usefixtures("own_precision")

@@ -12,7 +12,7 @@ from huggingface_hub import HfApi, ModelCard
 from peft import LoraConfig
 from transformers import AutoModelForCausalLM, GenerationConfig
 
-from alft.trainers.storing.publishing import as_block, as_code
+from alft.trainers.publishing import as_block, as_code
 from tests import tiny
 
 ONLY_FOR_ALFT = {"training_args.bin", "manifest.json"}
@@ -64,7 +64,7 @@ def test_only_the_model_and_its_card_are_uploaded(train, hub):
 def test_a_failed_upload_loses_nothing(train, hub):
     hub.status = 403
     printed = train(*PUSH, code=1).err
-    assert "An upload to me/sums failed" in printed and "saved in run is whole" in printed
+    assert "An upload to me/sums failed" in printed and "saved in run is intact" in printed
     assert Path("run/final/model.safetensors").exists() and Path("run/summary.json").exists()
 
 

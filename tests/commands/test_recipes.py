@@ -9,7 +9,7 @@ from alft import GameGRPOConfig
 from alft.runs.config.arguments import trainer_arguments
 from alft.runs.config.compose import compose
 from alft.runs.records.folder import RunFolder
-from alft.sweeps import plan
+from alft.runs.sweeps import plan
 from tests import tiny
 from tests.launching import QUICK
 
@@ -27,9 +27,10 @@ def test_a_recipe_takes_the_samples_of_its_source(experiment, rate, traces, upda
     assert args.per_device_eval_batch_size >= 256
 
 
-def test_a_run_and_a_sweep_of_the_first_releases_recipe_go_on_as_they_began(alft):
-    run = RunFolder(Path("grid/run"))
-    run.write_config(compose(["experiment=math", "steps=233", "prompts_per_step=32"]), {})
+def test_a_run_and_a_sweep_keep_their_settings_when_a_default_changes(alft):
+    run, record = RunFolder(Path("grid/run")), {"overrides": ["experiment=math"]}
+    run.write_config(compose(["experiment=math", "steps=233", "prompts_per_step=32"]), record)
+    run.append("metrics.jsonl", {"step": 1})
 
     def shown(*more):
         settings = yaml.safe_load(alft("train", "experiment=math", "--show", *more).out)
@@ -40,14 +41,6 @@ def test_a_run_and_a_sweep_of_the_first_releases_recipe_go_on_as_they_began(alft
     assert shown("output_dir=new", "resume=true") == (600, 8)
     (job,) = plan.plan(["experiment=math"], Path("grid"), None, None)
     assert (job.folder, job.settings.steps) == (run, 233)
-
-
-def test_a_run_of_one_prompt_a_step_goes_on_as_it_began(alft):
-    former = ["steps=4800", "prompts_per_step=1", "eval.every=400", "trainer.save_steps=100"]
-    former += ["trainer.learning_rate=5e-7", "trainer.max_sampling_batch=256"]
-    command = ["experiment=math", "output_dir=run", "resume=true"]
-    RunFolder(Path("run")).write_config(compose([*command, *former]), {})
-    assert alft("train", *command, "--show").out == alft("train", *command, *former, "--show").out
 
 
 def test_a_run_records_its_models_commit_and_resumes_only_from_that(alft, monkeypatch):
@@ -71,7 +64,7 @@ def test_a_run_records_its_models_commit_and_resumes_only_from_that(alft, monkey
     config = Path("run/config.yaml")  # As older releases wrote it.
     config.write_text(config.read_text().replace(first, "some/model"))
     assert "already finished" in alft(*command).err
-    assert "model.revision was None" in alft(*command, f"model.revision={first}", code=2).err
+    assert "the model has changed" in alft(*command, f"model.revision={first}", code=2).err
 
 
 @pytest.mark.parametrize("experiment", ["gsm8k", "math", "word_problems"])

@@ -70,7 +70,7 @@ def test_the_page_copes_with_unfinished_and_damaged_runs(alft, finished):
 
 
 def test_the_page_stands_alone_and_model_text_stays_text(alft, finished):
-    folder = variant(finished, "<b>run", 0.5, estimator={"_target_": MARKUP})
+    folder = variant(finished, "<b>run", 0.5, estimator={"name": MARKUP})
     group = {
         "step": 1,
         "prompt": MARKUP,
@@ -108,7 +108,8 @@ def test_seeds_are_averaged_only_under_one_correction_for_vllm(alft, finished):
     record = yaml.safe_load((finished / "config.yaml").read_text())["record"]
     today, vllm = record | {"vllm_correction": "token_truncate"}, {"use_vllm": True}
     named = vllm | {"vllm_importance_sampling_mode": "token_truncate"}
-    variant(finished, "first release", 0.2, seed=0, trainer=vllm)
+    first = {name: record[name] for name in ("id", "overrides", "processes", "model", "data")}
+    variant(finished, "first release", 0.2, seed=0, trainer=vllm, record=first)
     variant(finished, "default", 0.6, seed=1, trainer=vllm, record=today)
     variant(finished, "named", 0.8, seed=2, trainer=named)
     found = conditions(read_runs(Path("grid"))[0])

@@ -1,9 +1,12 @@
 import json
 import os
 import shutil
+from datetime import date
 from pathlib import Path
 
+import pyarrow.parquet
 import pytest
+from datasets import Dataset
 from safetensors.torch import load_file, save_file
 
 from alft import GameGRPOTrainer
@@ -72,9 +75,10 @@ def test_inputs_may_move_but_not_change(train, finished):
     resume("model", "a.csv", 1)
     Path("a.csv").rename("b.csv")
     assert "Resuming" in resume("model", "b.csv", 2)
-    assert "model.name was" in resume(finished / "checkpoint-2", "b.csv", 3, code=2)
+    assert "the model has changed" in resume(finished / "checkpoint-2", "b.csv", 3, code=2)
     Path("b.csv").write_text("question\n1+1+1?\n2+2+2?\n3+3+4?\n")
-    assert "the data has changed" in resume("model", "b.csv", 3, code=2)
+    shutil.copy("b.csv", "c.csv")
+    assert "the data has changed" in resume("model", "c.csv", 3, code=2)
 
 
 def test_a_folder_from_a_later_alft_is_left_alone(train, finished):
@@ -124,3 +128,41 @@ def test_a_resume_fills_a_final_that_was_left_empty(alft, train, finished):
     train("resume=true")
     saved = "final/model.safetensors"
     assert Path("run", saved).read_bytes() == (finished / saved).read_bytes()
+
+
+def test_a_run_resumes_and_is_evaluated_from_its_own_rows(alft, train, finished):
+    def write(count):
+        rows = [{"question": f"{n}+1+1?", "answer": str(n + 2)} for n in range(count)]
+        days = [{"day": date(2020, 1, n + 1)} | row for n, row in enumerate(rows)]
+        pyarrow.parquet.write_table(pyarrow.Table.from_pylist(days), "a.parquet")
+
+    def evaluated(*overrides):
+        alft("eval", "run", *overrides, "--save-samples", path := Path("evals/samples.jsonl"))
+        prompts = [json.loads(line)["prompt"] for line in path.read_text().splitlines()]
+        path.unlink()
+        return prompts
+
+    own = [f"model.name={finished / 'final'}", "trainer.max_completion_length=4", "data.shots=1"]
+    own += ["data.path=a.parquet", "data.keep_columns=[day]", "data.held_out_fraction=0.4"]
+    write(20)
+    train(*own, "output_dir=unbroken")
+    train(*own, "steps=2")
+    held_out, every = evaluated(), evaluated("eval.prompts=null")
+    assert (len(held_out), len(every)) == (5, 8) and set(held_out) < set(every)
+    assert Dataset.from_file("run/prompts/train.arrow")[0]["day"].year == 2020
+
+    write(21)  # Another split would now be drawn.
+    assert evaluated() == held_out
+    Path("a.parquet").unlink()
+    assert "Using the rows that run has stored" in train(*own, "resume=true").err
+    for name in ("metrics.jsonl", "eval.jsonl"):
+        logs = [RunFolder(Path(run)).rows(name) for run in ("run", "unbroken")]
+        assert logs[0] == logs[1]
+    assert "Untrained" in alft("sample", "run", "1+1+1?", "-n", "2").out
+
+    Path("run/prompts/held_out.arrow").write_bytes(b"damaged")
+    write(21)
+    refusal = alft("eval", "run", code=2).err
+    assert "held_out.arrow is truncated or changed" in refusal and "the data has changed" in refusal
+    write(20)
+    assert evaluated() == held_out

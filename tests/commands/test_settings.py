@@ -12,7 +12,7 @@ from alft.trainers.config import GameGRPOConfig
 
 NEEDS = {
     "estimator=polynomial": "estimator.degree=3",
-    "estimator=custom": "estimator._target_=alft.estimators.closed_form.Harmonic",
+    "estimator=custom": "estimator.name=alft.estimators.closed_form.Harmonic",
     "game=custom": "game.name=alft.referee.built_in.Coherence",
     "model=pretrained": "model.name=some/model",
 }
@@ -110,7 +110,7 @@ def test_a_bad_setting_gets_one_message_and_leaves_nothing(train, tmp_path, over
 
 
 def test_help_tables_and_answers_need_no_torch():
-    modules = "alft.train, alft.commands.train, alft.commands.table, alft.answers"
+    modules = "alft.train, alft.cli.train, alft.cli.table, alft.answers"
     code = f"import sys, {modules}; assert 'torch' not in sys.modules"
     subprocess.run([sys.executable, "-c", code], check=True)
 

@@ -1,3 +1,4 @@
+from collections import Counter
 from pathlib import Path
 
 import pytest
@@ -5,7 +6,7 @@ import torch
 
 from alft.errors import InputError
 from alft.runs.records.folder import RunFolder
-from alft.sweeps import launchers, plan
+from alft.runs.sweeps import launchers, plan
 from tests.launching import QUICK, ROOT
 
 BASE = [line for line in QUICK if not line.startswith(("K=", "prompts_per_step="))]
@@ -116,28 +117,34 @@ def test_jobs_may_not_share_a_vllm_server_at_one_time():
 def sweep_on_gpus(alft, monkeypatch):
     """Sweeps five jobs, of which the first outlasts the rest. Gives the GPUs that each could see,
     and the most that ran at one time."""
-    started, running, most = [], set(), []
+    together, running, wanted = [], set(), []
 
     class Process:
+        """Runs until as many jobs have started as should run at once."""
+
         def __init__(self, command, env, **_):
             has_own_gpus = "--config_file" in command and "CUDA_VISIBLE_DEVICES" in env
             assert ("--gpu_ids=all" in command) == has_own_gpus
-            self.polls = 1 if started else 5
-            started.append(env.get("CUDA_VISIBLE_DEVICES"))
+            self.gpus, self.polls = env.get("CUDA_VISIBLE_DEVICES"), 0
             running.add(self)
-            most.append(len(running))
+            together.append(sorted((job.gpus for job in running.copy()), key=str))
 
         def poll(self):
-            self.polls -= 1
-            return None if self.polls else running.remove(self) or 1
+            self.polls += 1
+            must_wait = len(together) < wanted[0] and self.polls < 10
+            return None if must_wait else running.remove(self) or 1
 
-    def sweep(count, variable, *arguments):
+    def sweep(count, variable, at_once, *arguments):
+        """The GPUs of the most jobs that ran together, and whether they were told to share."""
+        wanted.append(at_once)
         monkeypatch.setattr(torch.cuda, "device_count", lambda: count)
         monkeypatch.delenv("CUDA_VISIBLE_DEVICES", raising=False)
         if variable is not None:
             monkeypatch.setenv("CUDA_VISIBLE_DEVICES", variable)
         result = alft("sweep", *QUICK, "seed=range(5)", "output_dir=grid", *arguments, code=1)
-        return started, max(most), "will share" in result.err
+        fullest = max(together, key=len)
+        assert len(together) == 5 and all(Counter(jobs) <= Counter(fullest) for jobs in together)
+        return fullest, "will share" in result.err
 
     monkeypatch.setattr(launchers, "Running", Process)
     monkeypatch.setattr(plan, "check", lambda *_: None)
@@ -147,26 +154,26 @@ def sweep_on_gpus(alft, monkeypatch):
 
 
 @pytest.mark.parametrize(
-    ("count", "variable", "arguments", "seen", "at_once"),
+    ("count", "variable", "arguments", "seen"),
     [
-        (2, None, [], ["0", "1", "1", "1", "1"], 2),
-        (3, "5,GPU-ab,2", [], ["5", "GPU-ab", "2", "GPU-ab", "2"], 3),
-        (8, None, ["--jobs=2"], ["0", "1", "1", "1", "1"], 2),
-        (2, "3,1", ["--jobs=1"], ["3,1"] * 5, 1),
-        (5, None, ["--launch-config=pairs.yaml"], ["0,1", *["2,3"] * 4], 2),
-        (8, None, ["--launch-config=named.yaml"], ["4,5", *["6,7"] * 4], 2),
-        (2, None, ["trainer.use_vllm=true", "trainer.vllm_mode=server"], ["0,1"] * 5, 1),
-        (2, None, ["trainer.use_cpu=true"], [None] * 5, 1),
-        (2, None, [f"--launch-config={ROOT}/launch/cpu.yaml"], [None] * 5, 1),
-        (0, None, [], [None] * 5, 1),
-        (0, "", ["--jobs=2"], [""] * 5, 2),
+        (2, None, [], ["0", "1"]),
+        (3, "5,GPU-ab,2", [], ["2", "5", "GPU-ab"]),
+        (8, None, ["--jobs=2"], ["0", "1"]),
+        (2, "3,1", ["--jobs=1"], ["3,1"]),
+        (5, None, ["--launch-config=pairs.yaml"], ["0,1", "2,3"]),
+        (8, None, ["--launch-config=named.yaml"], ["4,5", "6,7"]),
+        (2, None, ["trainer.use_vllm=true", "trainer.vllm_mode=server"], ["0,1"]),
+        (2, None, ["trainer.use_cpu=true"], [None]),
+        (2, None, [f"--launch-config={ROOT}/launch/cpu.yaml"], [None]),
+        (0, None, [], [None]),
+        (0, "", ["--jobs=2"], ["", ""]),
     ],
 )
 def test_each_job_gets_gpus_that_no_running_job_has(
-    sweep_on_gpus, count, variable, arguments, seen, at_once
+    sweep_on_gpus, count, variable, arguments, seen
 ):
-    assert sweep_on_gpus(count, variable, *arguments) == (seen, at_once, False)
+    assert sweep_on_gpus(count, variable, len(seen), *arguments) == (seen, False)
 
 
 def test_more_jobs_than_gpus_share_them_evenly_and_are_told_so(sweep_on_gpus):
-    assert sweep_on_gpus(2, None, "--jobs=4") == (["0", "1", "0", "1", "1"], 4, True)
+    assert sweep_on_gpus(2, None, 4, "--jobs=4") == (["0", "0", "1", "1"], True)

@@ -10,8 +10,8 @@ import pytest
 from alft import Referee
 from alft.answers import AnswerReader
 from alft.errors import InputError
-from alft.runs.assembly import load_prompts
 from alft.runs.config.compose import compose
+from alft.runs.prompts import from_files
 from alft.runs.records.folder import LOGS, RunFolder
 from tests import tiny
 from tests.commands.test_report import MARKUP, Page
@@ -40,7 +40,7 @@ OWN_FILE = ["game=target", "data.train_on_held_out=true"]
 def test_each_row_keeps_its_own_target_in_every_format(tmp_path, name):
     WRITERS[name](tmp_path / name)
     settings = compose([*OWN_FILE, f"data.path={tmp_path / name}"])
-    found = load_prompts(settings, tiny.tokenizer()).train["distribution"]
+    found = from_files(settings, tiny.tokenizer()).train["distribution"]
     assert list(map(json.loads, found)) == [{"3": 0.75, "4": 0.25}, {"5": 0.5, "3": 0.5}]
 
 
@@ -122,7 +122,7 @@ def test_both_spellings_of_an_accent_are_one_answer():
 
 def test_a_run_is_measured_beside_its_floor_resumed_evaluated_and_drawn(alft, train):
     Path("target.json").write_text(json.dumps({"3": 3, MARKUP: 1}))
-    settings = ["game=target", "game.distribution=target.json", "trainer.target_rate=0.5"]
+    settings = ["game=target", "game.distribution=target.json", "game.average_rate=0.5"]
     said = train(*settings).out
     assert "Distance from target" in said and "a perfect model's" in said
     shutil.copytree("run", "cut", ignore=shutil.ignore_patterns("final", "summary.json", "*-4"))
@@ -155,15 +155,3 @@ def test_simulation_reaches_a_files_targets_where_the_plug_in_does_not(alft):
     rows = [line.split() for line in said.splitlines()]
     distances = {(row[0], row[1]): float(row[3]) for row in rows if row[2:3] == ["4"]}
     assert distances["aqp", "unbiased"] < 0.02 and distances["kl_log", "paper"] > 0.15
-
-
-@pytest.mark.parametrize(
-    "target",
-    ['{"1 day": 1, "1 week": 1}', '{"1": "30%", "2": "30%"}', '{"1": "1.250", "2": "3"}'],
-)
-def test_a_run_that_began_with_a_doubtful_target_still_opens(alft, train, target):
-    settings = "game=target", f"game.distribution={target}", "steps=2"
-    train(*settings, code=2)
-    train(*settings, "data.reading=2")
-    train(*settings, "steps=3", "resume=true")
-    alft("eval", "run")

@@ -8,7 +8,7 @@ from transformers import AutoModelForCausalLM, AutoTokenizer
 
 from alft.runs.demo_model import demo_model
 from alft.runs.records.folder import RunFolder
-from alft.trainers.storing import checkpoints
+from alft.trainers import checkpoints
 from tests import tiny
 
 RUN = RunFolder(Path("run"))
@@ -107,7 +107,7 @@ def test_own_estimator_reward_and_answer_function_plug_in_from_the_working_folde
     )
     write_rows("own.jsonl", ({"prompt": f"{n}+1+1?", "level": 2.0} for n in range(4)))
     train(
-        "estimator._target_=my_plugins.Flat",
+        "estimator.name=my_plugins.Flat",
         "estimator.height=3.0",
         "rewards=[{function: my_plugins.level, weight: 0.5}]",
         "answers.function=my_plugins.read",

@@ -10,11 +10,11 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from alft.configs.data_settings import Source
 from alft.data.columns.reading import SheetReader
 from alft.data.formats import decoding
 from alft.data.formats.files import read_rows
-from alft.data.settings import Source
-from alft.errors import AlftWarning, InputError
+from alft.errors import InputError
 
 ROWS = [("Café: 1, 2; or “3”?", "007"), ('Say "half".\nBriefly.', "1/2"), ("Cost?", "1.50")]
 RECORDS = [{"question": question, "answer": answer} for question, answer in ROWS]
@@ -74,32 +74,17 @@ def test_parquet(tmp_path):
         read(tmp_path, "a.parquet", content[:-9])
 
 
-def test_a_western_code_page_is_read_with_a_warning_and_others_must_be_named(tmp_path):
-    with pytest.warns(AlftWarning, match="line 2: not UTF-8.*'é'"):
-        assert read(tmp_path, "a.csv", CSV.encode("cp1252")) == ROWS
-    russian = "question\nСколько?\n".encode("cp1251")
-    with pytest.raises(InputError, match=r"line 2.*data\.encoding"):
-        read(tmp_path, "a.csv", russian)
-    assert read(tmp_path, "a.csv", russian, "cp1251") == [("Сколько?", None)]
-
-
 @pytest.mark.parametrize(
     ("text", "encoding"),
-    [("3个加4个?", "gbk"), ("求 x", "gbk"), ("等於多少", "big5"), ("답은?", "euc_kr")],
+    [("Dvořák?", "cp1250"), ("Größe?", "cp1252"), ("Сколько?", "cp1251"), ("3个加4个?", "gbk")],
 )
-def test_east_asian_text_is_not_taken_for_western_accents(tmp_path, text, encoding):
-    content = f"question\n{text}\n".encode(encoding)
-    with pytest.raises(
-        InputError, match=rf"data\.encoding:.* {encoding} gives '{text.lstrip('3')[0]}"
-    ):
-        read(tmp_path, "a.csv", content)
-    assert read(tmp_path, "a.csv", content, encoding) == [(text, None)]
-
-
-@pytest.mark.parametrize("text", ["Größe?", "A solução é", "½ × ¾"])
-def test_accents_side_by_side_are_still_western(tmp_path, text):
-    with pytest.warns(AlftWarning, match="Windows-1252"):
-        assert read(tmp_path, "a.csv", f"question\n{text}\n".encode("cp1252")) == [(text, None)]
+def test_a_code_page_is_never_guessed(tmp_path, text, encoding):
+    content = f"question\n{text}\n"
+    with pytest.raises(InputError, match=r"line 2: this is not valid UTF-8.*data\.encoding"):
+        read(tmp_path, "a.csv", content.encode(encoding))
+    assert read(tmp_path, "a.csv", content.encode(encoding), encoding) == [(text, None)]
+    for marked in ("utf-8-sig", "utf-16", "utf-32"):  # A byte-order mark outranks the setting.
+        assert read(tmp_path, "a.csv", content.encode(marked), encoding) == [(text, None)]
 
 
 @pytest.mark.parametrize(
@@ -109,7 +94,6 @@ def test_accents_side_by_side_are_still_western(tmp_path, text):
         (".bz2", bz2.compress),
         (".xz", lzma.compress),
         (".zst", lambda raw: pyarrow.compress(raw, "zstd", asbytes=True)),
-        ("", gzip.compress),
     ],
 )
 def test_compressed_files(tmp_path, suffix, pack):
@@ -191,10 +175,10 @@ def test_a_damaged_file_gives_rows_or_a_refusal(tmp_path_factory, sample, positi
         )
 
 
-@pytest.mark.parametrize("codec", ["gzip", "bz2", "zstd"])
-def test_a_compressed_file_that_expands_past_the_limit_is_refused(tmp_path, monkeypatch, codec):
+@pytest.mark.parametrize("suffix", [".gz", ".bz2", ".zst"])
+def test_a_compressed_file_that_expands_past_the_limit_is_refused(tmp_path, monkeypatch, suffix):
     monkeypatch.setattr(decoding, "ANY_MIB", 1)
-    with pyarrow.output_stream(path := tmp_path / "a.jsonl", compression=codec) as stream:
+    with pyarrow.output_stream(path := tmp_path / f"a.jsonl{suffix}") as stream:
         stream.write(b" " * (3 << 20))
     with pytest.raises(InputError, match="unpacks to over 1 MiB and over 200 times"):
         read_rows(path)

@@ -1,8 +1,7 @@
 import pandas
 import pytest
 
-from alft.compat.first_labels import first_answer
-from alft.data.settings import DataSettings
+from alft.configs.data_settings import DataSettings
 from alft.data.sources import load_splits
 from alft.errors import InputError
 
@@ -67,25 +66,3 @@ def test_a_test_part_that_withholds_its_labels_yields_to_validation(folder, capl
     files = {"train.json": {"a": "1"}, "test.json": {"b": ""}, "validation.json": {"c": "3"}}
     assert folder(files)[1] == [("c", "3")]
     assert "holding out validation, and not using test" in caplog.text
-
-
-def test_the_first_releases_rules_stay_as_they_were(folder):
-    files = {"main/train.json": {"a": "['1']"}, "socratic/train.json": {"a": "1.234,5"}}
-    files |= {"test.json": {"[{'role': 'user', 'content': 'b'}]": ""}, "val.json": {"c": "3"}}
-    assert folder(files | {"train.json.gz": {"d": "4"}}, reading=1) == [
-        [("a", "['1']"), ("a", "1.234,5")],
-        [("[{'role': 'user', 'content': 'b'}]", None)],
-    ]
-
-
-@pytest.mark.parametrize(
-    ("solution", "label"),
-    [
-        (r"<think>Perhaps \boxed{20}.</think> The answer is 24.", "20"),
-        ("The answer is A because the gas expands.", "A because the gas expands"),
-        ("<answer>The total of 3 boxes is 12.</answer>", "3"),
-        ("So 1,234.\n#### 1,234", "1,234"),
-    ],
-)
-def test_the_first_releases_labels_stay_even_where_they_are_wrong(solution, label):
-    assert first_answer(solution) == label

@@ -6,10 +6,9 @@ import numpy as np
 import pandas
 import pytest
 
-from alft.compat.second_reading import SecondReader
+from alft.configs.data_settings import DataSettings, Source
 from alft.data.columns.reading import SheetReader
 from alft.data.formats.files import Row
-from alft.data.settings import DataSettings, Source
 from alft.data.sources import load_splits
 from alft.errors import AlftWarning, InputError
 
@@ -280,19 +279,6 @@ def test_a_spreadsheets_last_row_of_totals_is_no_prompt(tmp_path):
 
     with pytest.warns(AlftWarning, match="line 5: this looks like a row of totals"):
         assert questions() == ["Total?", "Sum", "Q"]
-    assert questions(reading=2)[-1] == "TOTAL:"
-
-
-def test_an_older_run_keeps_the_options_and_labels_that_it_began_with():
-    def as_then(record):
-        return read(record, reader=SecondReader(Source()))[0]
-
-    assert as_then(LAYOUTS["TriviaQA"][0]) == ("Q", "x")
-    assert as_then(LAYOUTS["BIG-bench"][0]) == ("Q", None)
-    assert as_then(LAYOUTS["MathQA"][0]) == (LISTED, "B")
-    assert as_then({"question": "Q"} | dict.fromkeys("ABCDEFGHIJKL", "t"))[0].endswith("J. t")
-    listed = " ".join(f"({letter}) t" for letter in "ABCDEFGHIJK")
-    assert as_then({"question": "Q", "options": listed})[0].endswith("J. t (K) t")
 
 
 def test_decimal_commas():

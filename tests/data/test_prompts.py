@@ -5,10 +5,10 @@ import json
 import pytest
 
 from alft.answers import AnswerReader
+from alft.configs.data_settings import DataSettings
 from alft.data.prompting import build_prompts
 from alft.data.rendering import Renderer
 from alft.data.replies import Replies
-from alft.data.settings import DataSettings
 from alft.data.sources import load_splits
 from alft.errors import AlftWarning, InputError
 from tests.families import chat_tokenizer
@@ -62,11 +62,6 @@ def test_each_tool_call_is_shown_with_its_own_arguments(prompts, template):
         Renderer(chat_tokenizer("smollm2")).text(found[0])
 
 
-def test_an_older_run_keeps_its_chats_without_calls(prompts):
-    (chat,) = prompts(with_a_call(a=1), reading=2)["prompt"]
-    assert [list(message) for message in chat] == [["role", "content"]] * 4
-
-
 def test_an_instruction_that_the_model_is_given_already_is_not_repeated(prompts):
     tokenizer = chat_tokenizer("qwen3")
     tokenizer.chat_template = (
@@ -80,7 +75,6 @@ def test_an_instruction_that_the_model_is_given_already_is_not_repeated(prompts)
 
     assert times({"question": "Q"}) == times({"question": "Q", "system": "Be brief."}) == 1
     assert times({"question": "Q"}, system=BOX) == times({"question": f"Q {BOX}"}, system="S") == 1
-    assert times({"question": "Q"}, reading=2) == 2
 
 
 def test_paraphrases_go_through_the_question_template_and_a_missing_one_is_none(prompts):
@@ -91,7 +85,6 @@ def test_paraphrases_go_through_the_question_template_and_a_missing_one_is_none(
     cells = ["R", "Q", "NA"], "N/A", "#N/A", "nan", "-", "NULL", '""', ""
     rows = [{"topic": "T", "question": "Q", "paraphrases": cell} for cell in cells]
     assert paraphrases(*rows, question="{topic}: {question}?") == [["T: R?"]] + [[]] * 7
-    assert paraphrases(rows[1], question="{topic}: {question}?", reading=2) == [["N/A"]]
     row = {"a": "A", "b": "B", "paraphrases": ["C"]}
     assert paraphrases(row, question="{a} {b}", columns={"paraphrased": "b"}) == [["A C"]]
     with pytest.raises(InputError, match=r"line 1.*data.columns.paraphrased"):

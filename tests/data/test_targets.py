@@ -5,12 +5,11 @@ import json
 import pytest
 
 from alft.answers import AnswerReader
-from alft.answers.targets import read_target
-from alft.compat.second_reading import SecondReader
+from alft.configs.data_settings import Source
 from alft.data.columns.reading import SheetReader
 from alft.data.columns.targets import TargetColumn
 from alft.data.formats.files import Row
-from alft.data.settings import Source
+from alft.data.targets import read_target
 from alft.errors import InputError
 
 COLOURS = ["red", "blue", "grey"]
@@ -63,8 +62,3 @@ def test_a_target_of_texts_stays_so_where_the_answers_are_not_letters():
 def test_one_that_may_not_mean_its_options_is_refused(options, cell, settings, message):
     with pytest.raises(InputError, match=f"^line 1.*{message}"):
         target(options, cell, **settings)
-
-
-def test_an_older_run_keeps_the_targets_that_it_began_with():
-    assert target(WITH_A_GAP, {"C": 1}, rules=SecondReader) == {"C": 1}
-    assert target(None, ["1 day", "1 week"], "math", SecondReader) == {"1 day": 1}

@@ -3,8 +3,8 @@
 import pytest
 import torch
 
-from alft.sharing import attention
-from alft.sharing.sampling import sample
+from alft.trainers.sharing import attention
+from alft.trainers.sharing.sampling import sample
 from tests import tiny
 from tests.engines.strict_device import DEVICE, counts
 

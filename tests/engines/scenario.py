@@ -13,10 +13,10 @@ import torch
 from accelerate import PartialState
 from accelerate.utils import gather_object
 
-from alft import cli
-from alft.overriding import overridden
-from alft.runs import assembly, processes
+from alft import cli, processes
+from alft.runs import assembly
 from alft.trainers import probes
+from alft.trainers.overriding import overridden
 from tests.engines.setups import SETUPS
 
 RATE = 0.5
@@ -33,7 +33,7 @@ def alft(*arguments):
 
 
 def drawn(trainer):
-    batch = probes.draw(trainer, [[1, 2], [3]] * 4)
+    batch = probes.Probes.of(trainer).draw([[1, 2], [3]] * 4)
     lengths = batch["completion_mask"].sum(1).tolist()
     traces = [row[:n] for row, n in zip(batch["completion_ids"].tolist(), lengths, strict=True)]
     return list(
@@ -43,7 +43,7 @@ def drawn(trainer):
 
 def spied(build, seen, *arguments):
     trainer = seen["trainer"] = build(*arguments)
-    sampler, plain = trainer._sampler, trainer._sampler.sampled
+    sampler, plain = trainer.sampler, trainer.sampler.sampled
 
     def voting(prompts):
         with overridden(sampler, forget_weights=lambda: None):
@@ -62,14 +62,14 @@ def spied(build, seen, *arguments):
 
 def lopsided_error(trainer):
     """The first process needs three passes for its rows, and any other has nothing to score."""
-    assert trainer.shares_scoring
+    assert trainer.sharing.scoring
     ids = torch.randint(1, 4, (12, 12), generator=torch.Generator().manual_seed(0))
     mask = torch.ones_like(ids)
     mask[:, -4:] = trainer.accelerator.is_main_process
     with torch.no_grad():
-        short = trainer._scorer.score(trainer.model, ids, mask, 4)[0]
-        with overridden(trainer._scorer, shared=False):
-            plain = trainer._scorer.score(trainer.model, ids, mask, 4)[0]
+        short = trainer.scorer.score(trainer.model, ids, mask, 4)[0]
+        with overridden(trainer.scorer, shared=False):
+            plain = trainer.scorer.score(trainer.model, ids, mask, 4)[0]
     return float(((short - plain) * mask[:, -4:]).abs().max())
 
 
@@ -102,14 +102,14 @@ def main(name):
     if processes.is_main():
         later = shutil.ignore_patterns("checkpoint-[45]", "final", "summary.json")
         shutil.copytree("unbroken", "resumed", ignore=later)
-    processes.part()
+    processes.shutdown()
     alft(*run, "output_dir=resumed", "resume=true")
     record["check"] = cli.main(["check", *overrides])
     server = [line for line in overrides if line == "trainer.vllm_mode=server"]
     alft("eval", "unbroken", *server, "--out=eval.json", "--save-samples=samples.jsonl")
     if processes.is_main():
         Path("record.json").write_text(json.dumps(record))
-    processes.part()
+    processes.shutdown()
     PartialState().destroy_process_group()
 
 

@@ -129,12 +129,6 @@ def test_vllm_samples_from_each_steps_weights(outcome):
     assert all(gap < outcome.tolerance / 5 for gap in gaps)
 
 
-def test_a_run_and_its_resume_record_their_correction(outcome):
-    expected = "token_truncate" if "trainer.use_vllm=true" in outcome.setup.settings else None
-    for run in ("unbroken", "resumed"):
-        assert RunFolder(outcome.folder / run).vllm_correction() == expected
-
-
 def test_a_resume_ends_with_the_weights_of_an_unbroken_run(outcome):
     assert "Resuming from resumed/checkpoint-3" in outcome.log
     final = outcome.weights("unbroken/final")

@@ -10,7 +10,7 @@ from transformers import AutoModelForCausalLM
 
 from alft import cli
 from alft.errors import InputError, TrainingFailed
-from alft.overriding import overridden
+from alft.trainers.overriding import overridden
 from alft.trainers.vllm.engine import Engine
 from tests import tiny
 from tests.engines.setups import COLOCATE, SETTINGS
@@ -66,7 +66,7 @@ def colocated():
         engine.greedily(),
         overridden(engine, return_sampling_mask=False),
     ):
-        assert trainer._sampler.sampled(PROMPTS) == expected
+        assert trainer.sampler.sampled(PROMPTS) == expected
 
     with pytest.raises(InputError, match=r"need 7 tokens.*room for 6.*vllm_max_model_length"):
         build(vllm_mode="colocate", vllm_max_model_length=6)
@@ -79,7 +79,7 @@ def colocated():
 
 def served():
     def traces(**settings):
-        return build(vllm_mode="server", **settings)._sampler.sampled(["ab"] * 4 + ["c", "ab"] * 6)
+        return build(vllm_mode="server", **settings).sampler.sampled(["ab"] * 4 + ["c", "ab"] * 6)
 
     first = traces(seed=1)
     assert first == traces(seed=1) != traces(seed=2)

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from alft.estimators import LogLink, PolynomialLink, get_estimator
-from alft.games import Game, alternating_best_response, mirror_descent, total_variation
+from alft.games import FiniteGame, alternating_best_response, mirror_descent, total_variation
 
 REFERENCE, ANSWERS = [0.4, 0.25, 0.15, 0.1, 0.06, 0.04], [0, 0, 1, 2, 1, 3]
 
@@ -20,7 +20,7 @@ def test_alternating_best_response_reaches_the_equilibrium(
     estimator, name, scale, weight, regulariser
 ):
     estimator = get_estimator(estimator)
-    game = Game(
+    game = FiniteGame(
         REFERENCE,
         ANSWERS,
         game=name,
@@ -35,7 +35,7 @@ def test_alternating_best_response_reaches_the_equilibrium(
 
 
 def test_algorithm_1_with_its_minimax_table_ends_far_away():
-    game = Game(REFERENCE, ANSWERS, game="diversity")
+    game = FiniteGame(REFERENCE, ANSWERS, game="diversity")
     (policy,) = alternating_best_response([game], get_estimator("minimax"), "paper").policies
     assert total_variation(policy, game.equilibrium()) > 0.1
 
@@ -43,7 +43,9 @@ def test_algorithm_1_with_its_minimax_table_ends_far_away():
 @pytest.mark.parametrize("regulariser", [LogLink(), PolynomialLink((1.0,))])
 def test_mirror_descent_closes_the_gap_at_least_as_fast_as_one_over_root_t(regulariser):
     estimator = get_estimator("quadratic")
-    game = Game(REFERENCE, ANSWERS, game="diversity", link=estimator.link, regulariser=regulariser)
+    game = FiniteGame(
+        REFERENCE, ANSWERS, game="diversity", link=estimator.link, regulariser=regulariser
+    )
     early, late = (
         np.mean(
             [

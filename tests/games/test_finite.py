@@ -6,7 +6,7 @@ from scipy.special import rel_entr, softmax
 
 from alft.errors import InputError
 from alft.estimators import LogLink, PolynomialLink
-from alft.games import Game, NotCertified, total_variation
+from alft.games import FiniteGame, NotCertified, total_variation
 from alft.games.geometry import sparsemax
 
 REFERENCE = np.array([0.30, 0.22, 0.18, 0.12, 0.09, 0.06, 0.03])
@@ -21,7 +21,7 @@ LINKS = {
 
 
 def build(link, regulariser, game, weight):
-    return Game(
+    return FiniteGame(
         REFERENCE,
         ANSWERS,
         game=game,
@@ -144,7 +144,7 @@ def test_the_gap_bounds_the_loss_and_closes_at_the_equilibrium(link, regulariser
 
 
 def test_where_a_stationary_point_is_not_the_optimum_there_is_no_certificate():
-    game = Game([0.5, 0.5], link=LINKS["linear"], reward_scale=4.0, kl_weight=1.0)
+    game = FiniteGame([0.5, 0.5], link=LINKS["linear"], reward_scale=4.0, kl_weight=1.0)
     even = [0.5, 0.5]
     np.testing.assert_allclose(game.best_response(game.target_step(even)), even)
     assert game.objective([0.95, 0.05]) < game.objective(even)
@@ -161,7 +161,7 @@ def test_entropy_coherence_with_a_weak_kl_has_its_optimum_at_the_likeliest_answe
     np.testing.assert_allclose(game.marginal(best), [1, 0, 0, 0])
     assert all(game.objective(best) < game.objective(policy) for policy in random_policies(200))
     with pytest.raises(NotCertified, match="tie"):
-        Game([0.4, 0.4, 0.2]).equilibrium()
+        FiniteGame([0.4, 0.4, 0.2]).equilibrium()
 
 
 @pytest.mark.parametrize(
@@ -170,14 +170,16 @@ def test_entropy_coherence_with_a_weak_kl_has_its_optimum_at_the_likeliest_answe
 )
 def test_a_malformed_game_is_refused(arguments, message):
     with pytest.raises(InputError, match=message):
-        Game(*arguments)
+        FiniteGame(*arguments)
 
 
 @pytest.mark.parametrize("link", [LogLink(), PolynomialLink((1,))])
 @pytest.mark.parametrize("weight", [0.0, 0.5])
 def test_the_target_games_equilibrium_is_the_least_of_its_objective(link, weight):
     reference, answers, target = np.array([0.4, 0.3, 0.2, 0.1]), [0, 0, 1, 2], [0.1, 0.3, 0.6]
-    game = Game(reference, answers, game="target", link=link, kl_weight=weight, distribution=target)
+    game = FiniteGame(
+        reference, answers, game="target", link=link, kl_weight=weight, distribution=target
+    )
 
     def objective(logits):
         policy = softmax(logits)

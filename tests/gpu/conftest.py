@@ -37,7 +37,7 @@ class Device:
 
 @pytest.fixture(scope="session", autouse=True)
 def device(request):
-    from alft.trainers.setup.gpu_faults import gpu_fault
+    from alft.trainers.hardware import gpu_fault
 
     name = request.config.getoption("--device")
     if name == "strict":

@@ -50,7 +50,7 @@ def build(tmp_path, device, precision):
 
 def drawn(trainer):
     prompts = trainer._tokenize_prompts(list(trainer.train_dataset["prompt"]))[0]
-    return probes.draw(trainer, [prompt for prompt in prompts for _ in range(4)])
+    return probes.Probes.of(trainer).draw([prompt for prompt in prompts for _ in range(4)])
 
 
 @for_each_shape
@@ -64,18 +64,18 @@ def test_the_sampler_agrees_with_the_scorer_before_and_after_updates(
     class Compare(TrainerCallback):
         def on_step_end(self, *_, **__):
             batch = drawn(trainer)
-            scored = probes.scored(trainer, batch)
+            scored = probes.Probes.of(trainer).scored(batch)
             assert scored.device.type == device.type
             gaps.append(probes.mean_gap(batch, batch["sampling_per_token_logps"], scored))
             for old, before in earlier[-1:]:
-                moves.append(probes.mean_gap(old, before, probes.scored(trainer, old)))
+                moves.append(probes.mean_gap(old, before, probes.Probes.of(trainer).scored(old)))
             earlier.append((batch, scored))
 
         on_train_begin = on_step_end
 
     trainer.add_callback(Compare())
     trainer.train()
-    assert trainer.shares_sampling and len(gaps) == 3 and max(gaps) < MOST_GAP[precision]
+    assert trainer.sharing.sampling and len(gaps) == 3 and max(gaps) < MOST_GAP[precision]
     assert min(moves) > 3 * MOST_GAP[precision]  # So a sampler with the old weights would fail.
 
 
@@ -90,7 +90,7 @@ def test_the_gradient_with_shared_prefixes_is_that_of_trls_plain_path(
     found = {}
     for shared in (False, True):
         trainer = build(shape, lora, kind=tiny.Scripted, share_prompts=shared, beta=0.1)
-        assert trainer.shares_scoring == shared
+        assert trainer.sharing.scoring == shared
         tiny.nudge(trainer.model, 0.003)
         found[shared] = tiny.gradients(trainer, [script])[0]
     error = (found[True] - found[False]).norm() / found[False].norm()

@@ -8,9 +8,12 @@ import torch
 
 from alft import Referee, group_advantages
 from alft.answers import AnswerReader, batched
+from alft.configs.objective import Objective
 from alft.errors import AlftWarning, InputError, TrainingFailed
 from alft.estimators import ESTIMATORS, get_estimator
-from alft.rules import Rules
+from alft.referee.advantages import count_rewards
+from alft.referee.counts import Answers
+from alft.referee.rules import Rules
 from tests.test_advantages import TABLES, expected_gradient, link_of, softmax_gradient
 
 # Two traces share a right answer. Then come another right one, two wrong ones and none.
@@ -44,7 +47,8 @@ def test_in_every_group_right_outranks_wrong_and_wrong_outranks_none(name, among
     groups = torch.tensor(list(product(range(6), repeat=5)))
     ids, correct = torch.tensor(IDS)[groups], CORRECT[groups]
     estimator = TABLES.get(name) or get_estimator(name)
-    rewards = Rules(estimator, "diversity", mode, among=among).rewards(ids, correct)
+    rules = Rules(Objective(mode=mode, among=among), estimator, "diversity")
+    rewards = count_rewards(rules, Answers(ids, correct))
     wrong = (ids >= 0) & ~correct
     assert rewards[correct].min() > rewards[wrong].max()
     assert rewards[wrong].min() > rewards[ids < 0].max()

@@ -4,9 +4,9 @@ import random
 import pytest
 
 from alft.answers.groups import Group, Trace
-from alft.referee.built_in_terms import Commonness
 from alft.referee.collapse import CollapseGuard
 from alft.referee.rounds import Round
+from alft.referee.terms import Commonness
 
 
 def group(prompt, keys):

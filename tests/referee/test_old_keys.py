@@ -75,18 +75,10 @@ def test_old_votes_are_taken_again_even_after_another_save(tmp_path):
     ],
 )
 def test_a_running_target_goes_on_or_starts_afresh(tmp_path, kind, keys, later, goes_on):
-    options = {"game": "diversity", "target_rate": 0.3}
+    options = {"game": "diversity", "average_rate": 0.3}
     whole, other = resumed(tmp_path, kind, keys, **options)
     expected = whole if goes_on else Referee(reader=whole.reader, **options)
     torch.testing.assert_close(play(other, later).advantages, play(expected, later).advantages)
-
-
-def test_a_rows_target_is_stored_as_it_was_and_paid_by_todays_keys():
-    referee = Referee(game="target", reader=AnswerReader("text"))
-    cell = referee.columns["distribution"](["Ice-cream", "ice cream", "the ice cream", "pie"])
-    assert cell == '{"Ice-cream": 0.25, "ice cream": 0.5, "pie": 0.25}'  # The run's fingerprint.
-    target = referee.group({"distribution": cell}, ["pie"]).target
-    assert target.as_written() == {"Ice-cream": 0.75, "pie": 0.25}
 
 
 @pytest.mark.parametrize(("kind", "is_asked_again"), [("choice", True), ("math", False)])

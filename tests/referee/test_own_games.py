@@ -150,7 +150,7 @@ def returning(value, base=Game):
         ({"game": Silent}, "Silent.rewards must give each trace a number"),
         ({"game": dict}, "must be a subclass of alft.referee.parts.Game"),
         ({"game": HasTwin, "options": {"most": 1}}, "no option 'most'. It takes none"),
-        ({"game": HasTwin, "average_rate": 0.5}, "which HasTwin does not pay by"),
+        ({"game": HasTwin, "average_rate": 0.5}, "average_rate below 1 needs a table's"),
         ({"game": HasTwin, "estimator": get_estimator("gold")}, "estimator=gold would be unused"),
         ({"game": "nowhere.Mine"}, "cannot be imported"),
     ],

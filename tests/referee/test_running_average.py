@@ -4,44 +4,43 @@ from math import prod
 import pytest
 import torch
 
-from alft.advantages import Rules
-from alft.answers import AnswerReader
+from alft import Referee, group_advantages
 from alft.answers.groups import Group, Trace
 from alft.estimators import curves, get_estimator
-from alft.referee.built_in import Diversity
-from alft.referee.rounds import Round
-from alft.referee.running_average import MAX_ANSWERS, RunningAverage
+from alft.referee.running_average import MAX_ANSWERS
 
-RULES = Rules(get_estimator("aqp"), "diversity")
-GAME = Diversity(RULES, AnswerReader())
+AQP = get_estimator("aqp")
 
 
-def visit(target, keys, prompt="p"):
-    round = Round([Group(prompt, [Trace("", key, key) for key in keys])])
-    return target.advantages(round, torch.zeros(round.ids.shape, dtype=torch.float64))[0], round.ids
+def averaging(max_prompts=10):
+    return Referee(AQP, "diversity", average_rate=0.1, average_max_prompts=max_prompts)
+
+
+def visit(referee, keys, prompt="p"):
+    return referee.judge([Group(prompt, [Trace("", key, key) for key in keys])]).advantages
 
 
 def test_a_first_visit_is_the_plain_game():
-    found, ids = visit(RunningAverage(GAME, 0.1, 10), ["a", "a", "b", None])
-    torch.testing.assert_close(found, RULES.advantages(ids)[0])
+    plain = group_advantages(torch.tensor([[0, 0, 1, -1]]), AQP, "diversity")
+    torch.testing.assert_close(visit(averaging(), ["a", "a", "b", None]), plain)
 
 
 def test_the_estimate_has_the_expectation_of_the_reward_table():
     chances, expected = {"a": 0.3, "b": 0.7}, 0.0
     for keys in product(chances, repeat=4):
-        target = RunningAverage(GAME, 0.1, 10)
-        visit(target, ["a"] * 4)
-        (estimate,) = target.estimates.values()
+        referee = averaging()
+        visit(referee, ["a"] * 4)
+        (estimate,) = referee.average.estimates.values()
         ((name, first),) = estimate.seen.items()
-        visit(target, keys)
-        (estimate,) = target.estimates.values()
+        visit(referee, keys)
+        (estimate,) = referee.average.estimates.values()
         expected += prod(map(chances.get, keys)) * (2 * estimate.seen[name] - first)
-    assert expected == pytest.approx(curves.expectation(RULES.estimator.table(3), 0.3))
+    assert expected == pytest.approx(curves.expectation(AQP.table(3), 0.3))
 
 
 def test_memory_is_bounded_in_prompts_and_in_answers():
-    target = RunningAverage(GAME, 0.1, max_prompts=3)
+    referee = averaging(max_prompts=3)
     for step in range(200):
-        visit(target, [f"{step}-{n}" for n in range(4)], "often" if step % 2 else f"once {step}")
-    assert len(target.estimates) == 3
-    assert max(len(estimate.seen) for estimate in target.estimates.values()) == MAX_ANSWERS
+        visit(referee, [f"{step}-{n}" for n in range(4)], "often" if step % 2 else f"once {step}")
+    assert len(referee.average.estimates) == 3
+    assert max(len(estimate.seen) for estimate in referee.average.estimates.values()) == MAX_ANSWERS

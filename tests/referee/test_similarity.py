@@ -67,7 +67,7 @@ def test_listed_spellings_still_count_as_one_right_answer():
 def test_labels_reach_no_other_games_rewards():
     referee = Referee(reader=AnswerReader("text"), similarity=lambda answers: np.eye(len(answers)))
     texts = ["Paris", "paris", "Lyon", "lyon"]
-    assert len(referee.rewards([referee.group({"answer": ["Paris"]}, texts)]).unique()) == 1
+    assert len(referee.judge([referee.group({"answer": ["Paris"]}, texts)]).rewards.unique()) == 1
 
 
 def test_it_is_asked_once_for_a_batch_with_each_groups_row_and_different_answers():
@@ -81,7 +81,7 @@ def test_it_is_asked_once_for_a_batch_with_each_groups_row_and_different_answers
     referee = Referee(game=Own, reader=AnswerReader("exact"), similarity=judge)
     texts = {"p": ["b", "a", "b"], "q": ["", "", ""], "r": ["c", "", "c"]}
     groups = [referee.group({"prompt": prompt}, own) for prompt, own in texts.items()]
-    referee.rewards(groups), referee.judge(groups)
+    referee.judge(groups, training=False), referee.judge(groups)
     assert asked == [[("p", ["a", "b"]), ("r", ["c"])], [("r", ["b", "c"])]]  # Then the guard.
 
 

@@ -64,7 +64,7 @@ def test_commonness_remembers_the_voters_answers_less_at_each_step():
         ({"voters": "reference", "refresh_voters": 0}, "1 or more"),
         ({"voters": "reference", "game": "diversity"}, "need game=coherence"),
         ({"voters": "reference", "estimator": get_estimator("majority")}, "with a table"),
-        ({"voters": "reference", "target_rate": 0.5}, "own counts"),
+        ({"voters": "reference", "average_rate": 0.5}, "own counts"),
         ({"terms": {"commonness": {"weight": 1, "decay": 2}}}, "from 0 to 1"),
     ],
 )

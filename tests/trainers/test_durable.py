@@ -9,7 +9,7 @@ from peft import LoraConfig, PromptEncoderConfig
 from transformers import TrainerCallback
 
 from alft.errors import AlftWarning, InputError, TrainingFailed
-from alft.trainers.storing import checkpoints
+from alft.trainers import checkpoints
 from tests import tiny
 
 PROMPTS = ["a", "b", "c", "ab", "bc", "ca", "abc"]  # Three steps an epoch, and one left over.
@@ -33,7 +33,7 @@ def history(trainer):
     [
         {},
         {"lora": True},
-        {"target_rate": 0.3, "target_max_prompts": 5},
+        {"average_rate": 0.3, "average_max_prompts": 5},
         {
             "share_prompts": False,
             "per_device_train_batch_size": 4,

@@ -5,7 +5,7 @@ import pytest
 import torch
 
 from alft.estimators import get_estimator
-from alft.games import Game, total_variation
+from alft.games import FiniteGame, total_variation
 from alft.games.simulation import zipf
 from tests import tiny
 
@@ -70,7 +70,7 @@ def play(folder, estimator, game, scale, weight, target=None, size=16, **setting
         **settings,
     )
     trainer.train()
-    rules = Game(
+    rules = FiniteGame(
         start,
         game=game,
         link=estimator.link,
@@ -98,7 +98,7 @@ def test_training_lands_on_the_equilibrium(tmp_path, case):
 
 
 def test_the_running_target_lands_there_too(tmp_path):
-    before, after = play(tmp_path, *CASES["entropy, diversity"], target_rate=0.05)
+    before, after = play(tmp_path, *CASES["entropy, diversity"], average_rate=0.05)
     print(f"running target: {before:.3f} -> {after:.3f}")
     assert after < 0.03
 
@@ -106,7 +106,7 @@ def test_the_running_target_lands_there_too(tmp_path):
 SKEWED = zipf(16)[::-1]
 
 
-@pytest.mark.parametrize("settings", [{"size": 4}, {"size": 8, "target_rate": 0.2}], ids=str)
+@pytest.mark.parametrize("settings", [{"size": 4}, {"size": 8, "average_rate": 0.2}], ids=str)
 def test_small_groups_land_on_a_skewed_target(tmp_path, settings):
     before, after = play(tmp_path, "aqp", "target", 1.0, 0.0, SKEWED, **settings)
     print(f"target: {before:.3f} -> {after:.3f}")

@@ -4,7 +4,7 @@ import pytest
 import torch
 from datasets import Dataset
 
-from alft.evaluation.journal import Journal
+from alft.trainers.journal import Journal
 from tests import tiny
 
 ROWS = Dataset.from_list(
@@ -82,8 +82,8 @@ def stopped(tmp_path, monkeypatch):
 
 def test_a_stopped_evaluation_goes_on_to_the_same_result(stopped, caplog):
     trainer, asked = build(stopped), []
-    plain = trainer._sampler.local.stream
-    trainer._sampler.local.stream = lambda ids, *a, **k: asked.extend(ids) or plain(ids, *a, **k)
+    plain = trainer.sampler.local.stream
+    trainer.sampler.local.stream = lambda ids, *a, **k: asked.extend(ids) or plain(ids, *a, **k)
     groups = trainer.sample_held_out()
     assert "finished 3 of these 7 prompts" in caplog.text and len(asked) == 4 * (4 + 3)
     assert not list(stopped.glob(".evaluation*"))

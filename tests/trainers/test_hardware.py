@@ -6,9 +6,9 @@ from transformers import AutoModelForCausalLM, modeling_utils
 
 from alft import GameGRPOConfig
 from alft.errors import AlftWarning, InputError
-from alft.sharing import sampler
-from alft.trainers.setup import gpu_faults, hardware
-from alft.trainers.setup.loading import load_model, local_sampler
+from alft.trainers import hardware
+from alft.trainers.loading import load_model, local_sampler
+from alft.trainers.sharing import local
 from tests import tiny
 
 pytestmark = pytest.mark.usefixtures("own_precision")
@@ -78,22 +78,22 @@ def test_a_gpu_that_torch_cannot_use_is_named_with_why(tmp_path, monkeypatch, cu
     with pytest.warns(AlftWarning, match=reason):
         assert GameGRPOConfig(str(tmp_path)).use_cpu
     monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "-1,-1")
-    assert gpu_faults.gpu_fault() is None
+    assert hardware.gpu_fault() is None
 
 
 def test_what_a_visible_gpu_lacks_is_named(tmp_path, monkeypatch):
     monkeypatch.setattr(torch.cuda, "is_available", lambda: True)
     monkeypatch.setattr(torch.cuda, "get_arch_list", lambda: ["sm_75", "sm_100", "compute_120"])
     monkeypatch.setattr(torch.cuda, "get_device_capability", lambda _: (7, 0))
-    assert "capability 7.0" in gpu_faults.gpu_fault()
+    assert "capability 7.0" in hardware.gpu_fault()
     monkeypatch.setattr(torch.cuda, "get_device_capability", lambda _: (8, 6))
-    monkeypatch.setattr(gpu_faults, "find_spec", lambda _: True)
-    monkeypatch.setattr(gpu_faults.sysconfig, "get_path", lambda _: tmp_path)
+    monkeypatch.setattr(hardware, "find_spec", lambda _: True)
+    monkeypatch.setattr(hardware.sysconfig, "get_path", lambda _: tmp_path)
     monkeypatch.setenv("CC", str(tmp_path / "cc"))
-    assert "cc) and Python's headers" in gpu_faults.gpu_fault()
+    assert "cc) and Python's headers" in hardware.gpu_fault()
     (tmp_path / "Python.h").touch()
     (tmp_path / "cc").touch(0o755)
-    assert gpu_faults.gpu_fault() is None
+    assert hardware.gpu_fault() is None
 
 
 @pytest.mark.parametrize("asked", [False, True])
@@ -143,15 +143,15 @@ def test_under_bf16_a_weight_is_cast_once_for_all_tokens(tmp_path, monkeypatch, 
     def draw():
         torch.manual_seed(0)
         with Casts((32, 16)) as casts:
-            return trainer._sampler.sampled(["ab"] * 8), casts.count
+            return trainer.sampler.sampled(["ab"] * 8), casts.count
 
     traces, casts = draw()
     assert max(map(len, traces)) > 4 and casts == 4  # Two layers, with a gate and an up each.
     assert torch.equal(tiny.weights(trainer.model), before)
     # Float32 weights would have their adapter folded in, which rounds in another way.
-    monkeypatch.setattr(sampler, "folded_adapters", lambda _: torch.no_grad())
+    monkeypatch.setattr(local, "folded_adapters", lambda _: torch.no_grad())
     traces = draw()[0]
-    monkeypatch.setattr(sampler, "cast_once", lambda *_: torch.no_grad())
+    monkeypatch.setattr(local, "cast_once", lambda *_: torch.no_grad())
     assert draw()[0] == traces
 
 
@@ -159,5 +159,5 @@ def test_max_sampling_batch_bounds_trls_own_sampling(tmp_path):
     trainer = tiny.trainer(tmp_path, share_prompts=False, max_sampling_batch=3)
     rows = []
     trainer.model.lm_head.register_forward_hook(lambda _, inputs, out: rows.append(len(out)))
-    assert len(trainer._sampler.sampled(["ab", "c"] * 4)) == 8
+    assert len(trainer.sampler.sampled(["ab", "c"] * 4)) == 8
     assert set(rows) == {3, 2}

@@ -105,7 +105,9 @@ def test_a_trainer_makes_no_network_call(tmp_path, monkeypatch):
     monkeypatch.delenv("HF_HUB_DISABLE_TELEMETRY")
     monkeypatch.delenv("CI", raising=False)
     monkeypatch.setattr(socket.socket, "connect", lambda _, address: calls.append(address))
-    monkeypatch.setattr("trl.trainer.base_trainer.send_telemetry", lambda *a, **k: calls.append(a))
+    monkeypatch.setattr("huggingface_hub.constants.HF_HUB_DISABLE_TELEMETRY", False)
+    sender = "huggingface_hub.utils._telemetry._start_telemetry_thread"
+    monkeypatch.setattr(sender, lambda: calls.append("telemetry"))
     tiny.trainer(tmp_path).train()
     assert not calls
 
@@ -147,7 +149,7 @@ def test_a_setting_that_voids_the_guarantee_is_named(tmp_path, setting, value):
         ({"beta": -1}, "beta must be 0 or more"),
         ({"remove_unused_columns": True}, "would drop the labels"),
         ({"stop_strings": ["c"], "mask_truncated_completions": True}, "would drop every trace"),
-        ({"target_rate": 0.5, "mode": "paper"}, "needs mode=unbiased"),
+        ({"average_rate": 0.5, "mode": "paper"}, "needs mode=unbiased"),
     ],
 )
 def test_bad_settings_are_refused(tmp_path, settings, message):

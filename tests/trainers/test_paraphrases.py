@@ -11,7 +11,7 @@ from scipy.stats import binom, chisquare
 
 from alft.errors import InputError
 from alft.estimators import curves, get_estimator
-from alft.trainers.step.rows import StepRows
+from alft.trainers import rollouts
 from tests import tiny
 
 WORDINGS = {"ab": [1, 2], "bba": [2, 2, 1]}
@@ -59,11 +59,12 @@ def test_summed_over_wordings_and_traces_the_gradient_is_that_of_the_mixture(tmp
 
 def test_wordings_are_drawn_independently_and_not_dealt_out(tmp_path):
     trainer = tiny.trainer(tmp_path, prompts=data(2), paraphrases=True)
-    turn = StepRows(data(4 * 500).to_list())
-    turn.begin(trainer.referee, 4, trainer.accelerator)
-    assert [row["prompt"] for row in turn] == [list(WORDINGS)[n] for n in turn.wordings]
-    assert {row["prompt"] for row in turn.leaders} == {"ab"}
-    seconds = Counter(torch.tensor(turn.wordings).view(-1, 4).sum(dim=1).tolist())
+    rows = data(4 * 500).to_list()
+    wordings = rollouts.draw_wordings(rows, trainer.referee, 4)
+    worded = rollouts.with_wordings(rows, wordings, trainer.referee)
+    assert [row["prompt"] for row in worded] == [list(WORDINGS)[n] for n in wordings]
+    assert {row["prompt"] for row in rollouts.group_rows(rows, 4)} == {"ab"}
+    seconds = Counter(torch.tensor(wordings).view(-1, 4).sum(dim=1).tolist())
     expected = 500 * binom.pmf(range(5), 4, 0.5)
     assert chisquare([seconds[n] for n in range(5)], expected).pvalue > 1e-3
 

@@ -7,9 +7,9 @@ import numpy as np
 import pytest
 import torch
 
-from alft import calls
 from alft.errors import TrainingFailed
-from alft.evaluation.reward_functions import checked
+from alft.plugins import calls
+from alft.plugins.results import checked
 from tests import tiny
 
 

@@ -9,10 +9,10 @@ from peft import LoraConfig, get_peft_model
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from alft.errors import TrainingFailed
-from alft.sharing import attention, memory, packed_decoder, sampler, sampling
-from alft.sharing.adapters import folded_adapters
-from alft.sharing.cache import in_place
-from alft.sharing.sampling import sample, stem_of
+from alft.trainers.sharing import attention, local, memory, packed_decoder, sampling
+from alft.trainers.sharing.adapters import folded_adapters
+from alft.trainers.sharing.cache import in_place
+from alft.trainers.sharing.sampling import sample, stem_of
 from tests import tiny
 
 STEM = [1, 2, 3] * 6
@@ -63,19 +63,6 @@ def test_bursts_and_copied_prompts_change_no_trace(family, as_on_a_gpu):
             assert found.entropy == pytest.approx(trace.entropy, abs=1e-3)
 
 
-def test_an_older_releases_one_stream_of_numbers_is_drawn_in_its_order(tmp_path, as_on_a_gpu):
-    trainer = tiny.trainer(tmp_path, max_completion_length=16)
-    trainer._sampler.shares_random_numbers = True
-
-    def tokens():
-        torch.manual_seed(0)
-        return [trace.tokens for trace in trainer._sampler.by_short_cut([[1, 2]] * 16)]
-
-    expected = tokens()
-    as_on_a_gpu()
-    assert tokens() == expected and max(map(len, expected)) > 4
-
-
 class Kernels(TorchDispatchMode):
     count = 0
 
@@ -109,9 +96,9 @@ def test_logits_that_are_not_finite_end_any_sampling_with_a_message(tmp_path, sh
     trainer.model.lm_head.weight.data[2] = torch.nan
     with pytest.raises(TrainingFailed, match="not finite"):
         if way == "stream":
-            list(trainer._sampler.local.stream([[1, 2]], [None]))
+            list(trainer.sampler.local.stream([[1, 2]], [None]))
         else:
-            getattr(trainer._sampler, way)(["ab"])
+            getattr(trainer.sampler, way)(["ab"])
 
 
 def test_a_waiting_trace_takes_a_finished_ones_place_and_the_stem_is_computed_once():
@@ -188,7 +175,7 @@ def test_a_resume_with_less_memory_says_so_and_draws_the_same_traces(tmp_path, m
 
     whole, weights = texts(None)
     assert json.loads((tmp_path / "checkpoint-2/sampling.json").read_text())["memory"] > 1e6
-    monkeypatch.setattr(sampler, "sampling_memory", lambda *_: 4000)
+    monkeypatch.setattr(local, "sampling_memory", lambda *_: 4000)
     resumed, resumed_weights = texts(tmp_path / "checkpoint-2")
     assert "Sampling up to 3 traces at a time" in caplog.text
     assert resumed == whole and len(whole) > 2
@@ -203,7 +190,7 @@ def test_packed_matrices_sample_as_the_policy_and_are_given_back(tmp_path, lora)
     parts = {"peft_config": adapter}
     trainer = tiny.trainer(tmp_path, network, parts=parts, max_completion_length=12)
     tiny.nudge(trainer.model)
-    samples = trainer._sampler.by_short_cut([[1, 2]] * 8)
+    samples = trainer.sampler.with_sharing([[1, 2]] * 8)
     exact = tiny.log_probs(trainer.model, [1, 2], [trace.tokens for trace in samples])
     assert [sum(trace.log_probs) for trace in samples] == pytest.approx(exact.tolist(), abs=1e-4)
     assert not any("forward" in vars(layer) for layer in network.model.layers.modules())

@@ -11,11 +11,11 @@ from hypothesis import strategies as st
 from peft import LoraConfig
 from scipy.stats import chisquare
 
-from alft.sharing import attention, families, scoring
-from alft.sharing.passes import plan_passes
-from alft.sharing.sampling import sample
-from alft.sharing.scoring import PackedBatch
-from alft.sharing.segments import Segments
+from alft.trainers.sharing import attention, families, scoring
+from alft.trainers.sharing.passes import plan_passes
+from alft.trainers.sharing.sampling import sample
+from alft.trainers.sharing.scoring import PackedBatch
+from alft.trainers.sharing.segments import Segments
 from tests import tiny
 from tests.families import network as network_of
 
@@ -38,7 +38,7 @@ def step(folder, architecture, shared, script, lora=False, prompts=PROMPTS, **se
         shuffle_dataset=False,
         **{"per_device_train_batch_size": 16, **settings},
     )
-    assert trainer.shares_scoring == shared
+    assert trainer.sharing.scoring == shared
     tiny.nudge(trainer.model)
     return tiny.gradients(trainer, [script])[0], trainer
 
@@ -92,7 +92,7 @@ def test_it_is_so_where_traces_repeat_or_differ_only_at_their_ends(tmp_path, mod
 @pytest.mark.parametrize("architecture", ["llama", "gemma3_text"])
 @pytest.mark.parametrize("room", [1, 6])
 def test_it_is_so_where_a_group_fills_several_bundles(tmp_path, monkeypatch, architecture, room):
-    monkeypatch.setattr("alft.sharing.scoring.BUNDLE_TOKENS", room)
+    monkeypatch.setattr("alft.trainers.sharing.scoring.BUNDLE_TOKENS", room)
     group = [(1, 2, 0), (1, 2, 3, 1), (1, 3, 3, 0), (2, 2, 0)]
     assert_same_gradient(tmp_path, architecture, group * 4)
 
@@ -217,7 +217,7 @@ def test_merged_micro_batches_leave_the_loss_scaled_as_it_was(tmp_path, loss_typ
     assert_same_gradient(
         tmp_path, "llama", script, prompts=prompts, loss_type=loss_type, **settings
     )
-    passes = step(tmp_path, "llama", True, script, prompts=prompts, **settings)[1]._buffered_inputs
+    passes = step(tmp_path, "llama", True, script, prompts=prompts, **settings)[1]._passes
     assert max(len(batch["advantages"]) for batch in passes) > 2
 
 
@@ -326,7 +326,7 @@ def test_what_rules_a_short_cut_out_is_said_once(
 ):
     trainer = tiny.trainer(tmp_path, network(), beta=0.1, **settings)
     trainer.train()
-    assert (trainer.shares_sampling, trainer.shares_scoring) == shares
+    assert (trainer.sharing.sampling, trainer.sharing.scoring) == shares
     assert min(tiny.logged(trainer, "entropy")) > 0
     assert caplog.text.count(reason) == 1
     assert all(norm > 0 for norm in tiny.logged(trainer, "grad_norm"))
@@ -375,7 +375,7 @@ def test_a_folded_adapter_samples_as_the_policy_and_leaves_no_trace(tmp_path, ar
     for name, module in trainer.model.named_modules():
         if name.endswith("lora_A.default"):
             module.register_forward_hook(lambda *_: calls.append(1))
-    samples = trainer._sampler.by_short_cut([[1, 2]] * 8)
+    samples = trainer.sampler.with_sharing([[1, 2]] * 8)
     assert bool(calls) == dora
     exact = tiny.log_probs(trainer.model, [1, 2], [trace.tokens for trace in samples])
     assert [sum(trace.log_probs) for trace in samples] == pytest.approx(exact.tolist(), abs=1e-4)

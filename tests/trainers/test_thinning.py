@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from alft.errors import InputError
-from alft.sharing import thinning
+from alft.trainers import thinning
 from tests import tiny
 
 ADVANTAGES = st.lists(st.integers(-40, 40).map(lambda n: n**3 / 100), min_size=2, max_size=9)

@@ -16,9 +16,8 @@ from trl.trainer import grpo_trainer, utils
 
 import alft
 from alft import GameGRPOTrainer
-from alft.trainers.setup.loading import local_sampler
-from alft.trainers.step.rows import StepRows
-from alft.trainers.step.sampler import NO_IMAGES
+from alft.trainers.loading import local_sampler
+from alft.trainers.sampler import NO_IMAGES
 from alft.trainers.vllm.engine import Engine
 from tests import tiny
 
@@ -27,32 +26,22 @@ METHODS = {
     "_calculate_rewards": "inputs prompts completions completion_ids_list",
     "_generate_and_score_completions": "inputs",
     "_generate_single_turn": "prompt_ids images",
-    "_get_grad_norm": "model",
     "_get_output_dir": "trial",
     "_get_per_token_logps_and_entropies": "model input_ids attention_mask logits_to_keep",
     "_get_train_sampler": "dataset",
-    "_init_training_state": "max_steps num_update_steps_per_epoch",
-    "_issue_warnings_after_load": "load_result",
     "_load_from_checkpoint": "resume_from_checkpoint model",
     "_load_optimizer_and_scheduler": "checkpoint",
-    "_prepare_inputs": "generation_batch",
     "_save_checkpoint": "model trial",
-    "_send_telemetry": "",
     "_tokenize_prompts": "prompts",
 }
 # Why no public hook does the job of each override.
 OVERRIDDEN = {
-    "_calculate_rewards": "A reward function is not shown the other functions' rewards.",
+    "_calculate_rewards": "TRL returns neither the completions nor each function's rewards.",
     "_generate_and_score_completions": "Nothing else can replace the advantages.",
     "_generate_single_turn": "`rollout_func` is experimental, and is the user's to set.",
-    "_get_grad_norm": "A callback sees only this process's shard of the gradient, or none.",
     "_get_per_token_logps_and_entropies": "Scoring has no hook.",
     "_get_train_sampler": "The loader wraps its sampler before anything public sees it.",
-    "_init_training_state": "A public hook can skip a stream's batches, but not choose its pass.",
-    "_load_from_checkpoint": "No callback is told which weights were passed over.",
-    "_prepare_inputs": "Micro-batches are cut there.",
     "_save_checkpoint": "`on_save` comes after the files have their names.",
-    "_send_telemetry": "Its public switch is a variable of the user's whole process.",
     "_tokenize_prompts": "TRL would close a started turn, and give a rendered text a second BOS.",
 }
 ATTRIBUTES = (
@@ -99,9 +88,7 @@ def test_the_attributes_and_the_batch_are_as_alft_expects(tmp_path):
     assert isinstance(utils._CHUNKED_LOGPROB_CHUNK_SIZE, int)
     assert callable(grpo_trainer.create_model_from_path)
     assert callable(grpo_trainer.model_accepts_images)
-    turn = StepRows([{"prompt": "ab"}] * 4)
-    turn.begin(trainer.referee, 4, trainer.accelerator)
-    batch = GRPOTrainer._generate_and_score_completions(trainer, turn)
+    batch = GRPOTrainer._generate_and_score_completions(trainer, [{"prompt": "ab"}] * 4)
     needed = {
         "prompt_ids",
         "prompt_mask",

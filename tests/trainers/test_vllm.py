@@ -5,10 +5,11 @@ import copy
 import pytest
 import torch
 
-from alft import GameGRPOConfig
+from alft import GameGRPOConfig, group_advantages
 from alft.errors import AlftWarning, TrainingFailed
+from alft.estimators import get_estimator
 from alft.trainers import probes
-from alft.trainers.vllm import correction, engine
+from alft.trainers.vllm import engine
 from tests import tiny
 
 GROUP, PROMPT = [(1, 0), (1, 2, 0), (2, 2, 1, 0), (0,)], [1, 2]
@@ -65,7 +66,8 @@ def test_the_whole_advantage_with_its_kl_is_weighted(tmp_path, mode, cap, weigh,
     kl = (
         tiny.log_probs(network, PROMPT, GROUP) - tiny.log_probs(reference, PROMPT, GROUP)
     ).detach()
-    advantages = trainer.rules.advantages(torch.tensor([[0, 0, 1, -1]]), None, -0.3 * kl[None])[0]
+    ids = torch.tensor([[0, 0, 1, -1]])
+    (advantages,) = group_advantages(ids, get_estimator(), extra_rewards=-0.3 * kl[None])
     weights = [weigh(GAPS[: len(trace)]) for trace in GROUP]
     sums = torch.stack([w @ by_token(network, t) for w, t in zip(weights, GROUP, strict=True)])
     parts = torch.autograd.grad(-(advantages * sums).mean() / 4, list(network.parameters()))
@@ -104,40 +106,19 @@ def test_a_step_that_rests_on_one_trace_is_warned_of(tmp_path):
     assert sum("step 1 rests on 10% of its batch" in str(w.message) for w in caught) == 1
 
 
-@pytest.mark.parametrize(
-    ("began", "asked", "expected"),
-    [
-        (None, None, ("token_truncate", 3.0)),
-        ("sequence_mask", None, ("sequence_mask", None)),
-        ("first release", None, ("sequence_mask", None)),
-        ("first release", "token_truncate", ("token_truncate", 3.0)),
-    ],
-)
-def test_a_resume_keeps_its_correction(tmp_path, monkeypatch, began, asked, expected):
-    with monkeypatch.context() as patch:
-        if began == "first release":
-            began = "sequence_mask"
-            patch.setattr(correction.GapWatch, "save", lambda *_: None)
-        build(tmp_path, mode=began, max_steps=1, save_strategy="steps", save_steps=1).train()
-    trainer = build(tmp_path, mode=asked)
-    trainer.train(True)
-    found = trainer.vllm_importance_sampling_mode, trainer.vllm_importance_sampling_clip_max
-    assert found == expected
-
-
 def test_processes_that_share_an_engine_share_a_seed_in_evaluation(tmp_path, monkeypatch):
     trainer = build(tmp_path, vllm_mode="colocate", vllm_tensor_parallel_size=2, seed=7)
     seeds = []
     for rank in range(4):
         monkeypatch.setattr(GameGRPOConfig, "process_index", rank)
-        with trainer._sampler.own_random_numbers():
+        with trainer.sampler.own_random_numbers():
             seeds.append(torch.initial_seed())
     assert seeds == [7, 7, 8, 8]
 
 
 def test_an_evaluation_of_weights_that_are_not_finite_is_refused(tmp_path):
     trainer = build(tmp_path)
-    batch = probes.draw(trainer, [PROMPT] * 4)
+    batch = probes.Probes.of(trainer).draw([PROMPT] * 4)
     trainer.model.lm_head.weight.data[2] = torch.nan
     with pytest.raises(TrainingFailed, match="not finite"):
-        trainer._gap.probe(trainer.model, batch)
+        trainer._gap.probe(batch, probes.Probes.of(trainer).scored)

@@ -9,8 +9,8 @@ from peft import LoraConfig
 
 from alft.errors import InputError
 from alft.estimators import get_estimator
-from alft.trainers.step.sampler import Sampler
-from alft.trainers.step.voting import Poll
+from alft.trainers.sampler import Sampler
+from alft.trainers.voting import Poll
 from tests import tiny
 
 ROWS = Dataset.from_dict({"prompt": ["ab", "c", "bca", "aa"], "paraphrases": [["b"], [], [], []]})

@@ -1,2 +1,2 @@
-# Your own class. estimator.name=my_module.MyEstimator chooses this, and estimator._target_ does too.
-_target_: null
+# Your own class: estimator.name=my_module.MyEstimator, and estimator.OPTION=VALUE.
+name: null

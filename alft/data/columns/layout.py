@@ -7,12 +7,12 @@ from itertools import takewhile
 from string import ascii_lowercase
 from typing import Any
 
+from alft.configs import templates
+from alft.configs.data_settings import Source
 from alft.data import chats
-from alft.data.columns import templates
 from alft.data.columns.labels import answers_in
 from alft.data.columns.table import Table, is_empty
 from alft.data.formats.files import bare_name, plain_name
-from alft.data.settings import Source
 from alft.errors import InputError
 
 # A name from a later tuple counts only where the file has nothing under an earlier one.

@@ -8,11 +8,11 @@ from itertools import chain, islice
 from pathlib import Path
 from typing import Any, TypeVar
 
-from alft.answers.targets import described
-from alft.answers.weights import is_total
+from alft.configs import templates
+from alft.configs.data_settings import Source
 from alft.data import chats
 from alft.data.chats import Prompt
-from alft.data.columns import options, targets, templates
+from alft.data.columns import options, targets
 from alft.data.columns.labels import (
     read_accepted,
     read_label,
@@ -35,7 +35,8 @@ from alft.data.examples import Example, Label, Readers, Sheet
 from alft.data.formats.files import Row, Written, plain_name, read_rows
 from alft.data.paraphrases import COLUMN as PARAPHRASES
 from alft.data.paraphrases import read_paraphrases, with_prompt
-from alft.data.settings import Source
+from alft.data.targets import described
+from alft.data.weights import is_total
 from alft.errors import InputError, notice, warn
 
 Read = TypeVar("Read")
@@ -47,9 +48,6 @@ _LONGEST_ANSWER = 20
 
 class SheetReader:
     """Reads the parts of one source, so that its test part is read as its training part was."""
-
-    corrected = True
-    """False under the first release's rules, which also choose among a folder's files less well."""
 
     def __init__(self, source: Source, readers: Readers | None = None) -> None:
         self.source, self.readers = source, readers or {}
@@ -64,11 +62,14 @@ class SheetReader:
         )
         columns = {name.partition(".")[0] for name in named if name}
         known = {*KNOWN_NAMES, *filter(None, named), *columns}
-        return self._without_totals(read_rows(path, known, source.encoding))
+        rows = read_rows(path, known, source.encoding)
+        while len(rows) > 1 and _is_total(rows[-1]):
+            warn(f"{rows.pop().place}: this looks like a row of totals, and is left out.")
+        return rows
 
     def read(self, name: str, rows: Sequence[Row]) -> Sheet:
         table = Table(rows, self.source.ignore_columns)
-        layout = self._layout(table, self._other_columns(table))
+        layout = find_layout(table, self.source, self._other_columns(table))
         examples = self._examples(table, layout)
         for row, example in zip(rows, examples, strict=True):
             _require_whole_characters(row, example)
@@ -86,11 +87,13 @@ class SheetReader:
     def choices(self, table: Table, columns: list[str]) -> Choices:
         if len(columns) < 2:
             are_scored = SCORES in map(plain_name, columns)
-            return each(table, columns, options.scored_options if are_scored else self._options)
+            return each(
+                table, columns, options.scored_options if are_scored else options.read_options
+            )
         keys = list(map(option_key, columns))
         rows = zip(*(table[column] for column in columns), strict=True)
         cells = [dict(zip(keys, row, strict=True)) for row in rows]
-        return each(table, columns, self._options, cells)
+        return each(table, columns, options.read_options, cells)
 
     def labels(
         self,
@@ -101,7 +104,7 @@ class SheetReader:
     ) -> Sequence[Label]:
         """Each row's answer. `cells` stand in for those of the columns."""
         if any(choices):
-            if letters := self._marked(cells or each(table, columns, lambda cell: cell), choices):
+            if letters := options.marked(cells or each(table, columns, lambda cell: cell), choices):
                 cells, choices = letters, [[]] * len(choices)
             return self._labels(table, columns, choices, cells)
         found = self._labels(table, columns, choices, cells)
@@ -110,21 +113,8 @@ class SheetReader:
             return each(table, aliases, lambda pair: with_aliases(*pair), pairs)
         return found
 
-    # These are the steps that data.reading=2 takes in another way.
-
-    _options = staticmethod(options.read_options)
-    _marked = staticmethod(options.marked)
-
     def _aliases(self, table: Table, labels: list[str]) -> list[str]:
         return [] if self.source.label_list == "first" else alias_columns(table, labels)
-
-    def _target(self, column: targets.TargetColumn, cell: Any, listed: list[options.Option]) -> Any:
-        return column.beside(listed, cell, self.source)
-
-    def _without_totals(self, rows: list[Row]) -> list[Row]:
-        while len(rows) > 1 and _is_total(rows[-1]):
-            warn(f"{rows.pop().place}: this looks like a row of totals, and is left out.")
-        return rows
 
     def _labels(
         self, table: Table, columns: list[str], choices: Choices, cells: Sequence[Any]
@@ -148,9 +138,6 @@ class SheetReader:
         if any(choices):
             return self._letters(found, places, choices)
         return with_decimal_points(found, places, self.source.decimal)
-
-    def _layout(self, table: Table, others: dict[str, str]) -> Layout:
-        return find_layout(table, self.source, others)
 
     def _examples(self, table: Table, layout: Layout) -> list[Example]:
         choices = self.choices(table, layout.options)
@@ -199,7 +186,7 @@ class SheetReader:
                         others = self._paraphrases(cell, parts[n], layout)
                         example.paraphrases = with_prompt(example.question, others)[1:]
                     elif isinstance(reader, targets.TargetColumn):
-                        example.others[name] = self._target(reader, cell, choices[n])
+                        example.others[name] = reader.beside(choices[n], cell, self.source)
                     else:
                         example.others[name] = reader(cell)
                 except InputError as error:

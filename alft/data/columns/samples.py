@@ -4,11 +4,11 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+from alft.configs.data_settings import Source
 from alft.data.columns.layout import label_columns, option_columns
 from alft.data.columns.reading import SheetReader
 from alft.data.columns.table import Table
 from alft.data.formats.files import read_rows
-from alft.data.settings import Source
 from alft.errors import notice
 
 

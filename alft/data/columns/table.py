@@ -4,7 +4,7 @@ from collections.abc import Collection, Iterator, Sequence
 from contextlib import suppress
 from typing import Any
 
-from alft.cells import parse_cell
+from alft.data.cells import parse_cell
 from alft.data.formats.files import Row, Written, bare_name
 from alft.errors import InputError, suggest
 

@@ -6,13 +6,13 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from alft.answers import AnswerReader, weights
+from alft.answers import AnswerReader
 from alft.answers.groups import Target
-from alft.answers.targets import numbers_in, pairs_in, parsed
-from alft.compat.keys import stored_target
+from alft.configs.data_settings import Source
+from alft.data import weights
 from alft.data.columns import options
 from alft.data.columns.options import LETTERS, Labelled, Option
-from alft.data.settings import Source
+from alft.data.targets import numbers_in, pairs_in, parsed, read_target
 from alft.errors import InputError
 
 COLUMN = "distribution"
@@ -25,10 +25,10 @@ class TargetColumn:
     reader: AnswerReader
     common: Target | None
 
-    def __call__(self, cell: Any, checked: bool = True) -> str | None:
+    def __call__(self, cell: Any) -> str | None:
         """Arrow would give each row of a mapping the keys of all the others."""
         if self.common is None:
-            return json.dumps(stored_target(cell, self.reader, checked), ensure_ascii=False)
+            return json.dumps(read_target(cell, self.reader).as_written(), ensure_ascii=False)
         if cell is not None:
             raise InputError("It has a target of its own, and game.distribution is set. Keep one.")
         return None

@@ -9,7 +9,7 @@ from itertools import islice
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from alft.cells import DEEPEST, is_too_deep
+from alft.data.cells import DEEPEST, is_too_deep
 from alft.data.formats.decoding import COMPRESSED, read_bytes, read_text, require_bounded
 from alft.errors import InputError, notice
 

@@ -14,7 +14,7 @@ _USUAL = ("main", "default")
 
 
 def files_by_split(
-    folder: Path, config: str | None, compressed: bool, named: Sequence[str] = ()
+    folder: Path, config: str | None, named: Sequence[str] = ()
 ) -> dict[str, list[Path]]:
     """Such as train.jsonl, main/test-00000-of-00001.parquet or train/algebra/1.json.
 
@@ -25,8 +25,7 @@ def files_by_split(
         words = {
             path: _words(path.relative_to(root).as_posix())
             for path in sorted(root.rglob("*"))
-            if (format_of(path) if compressed else path.suffix.lower()) in SUFFIXES
-            and "/." not in f"/{path.relative_to(root).as_posix()}"
+            if format_of(path) in SUFFIXES and "/." not in f"/{path.relative_to(root).as_posix()}"
         }
         if words:
             break

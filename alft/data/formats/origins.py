@@ -29,7 +29,7 @@ def from_path(name: str, reader: SheetReader, only_test: bool = False) -> Parts:
     files = {"train": [path]}
     if path.is_dir():
         named = list(_named_splits(reader).values())
-        files = folders.files_by_split(path, reader.source.hub_config, reader.corrected, named)
+        files = folders.files_by_split(path, reader.source.hub_config, named)
     unread = {split: partial(_sheets, paths, reader) for split, paths in files.items()}
     return _parts(str(path), unread, reader, only_test)
 
@@ -49,7 +49,7 @@ def from_hub(name: str, config: str | None, reader: SheetReader, only_test: bool
 
 def _sheets(files: list[Path], reader: SheetReader) -> list[Sheet]:
     sheets = []
-    for first, *others in folders.shards(files) if reader.corrected else [files]:
+    for first, *others in folders.shards(files):
         rows = [row for path in (first, *others) for row in reader.rows(path)]
         sheets.append(
             reader.read(f"{first} and {len(others)} more" if others else str(first), rows)
@@ -85,7 +85,7 @@ def _parts(
         return Parts(train, [])
     chosen, test = tests[0], unread[tests[0]]()
     # Many benchmarks withhold the labels of their test part, and papers report the next one.
-    may_withhold = reader.corrected and tests[1:] and not _has_labels(test)
+    may_withhold = tests[1:] and not _has_labels(test)
     if may_withhold and _has_labels(other := unread[tests[1]]()):
         chosen, test = tests[1], other
     if unused := [split for split in unread if split not in ("train", chosen)]:

@@ -7,12 +7,12 @@ from typing import Annotated, Any, get_args, get_origin
 
 from pydantic import TypeAdapter, ValidationError
 
-from alft import objective
+from alft.configs.fields import Is
+from alft.configs.run_settings import Settings, trainer_keys
+from alft.configs.trainer_settings import trainer_properties
 from alft.errors import InputError, suggest
 from alft.runs import models
-from alft.runs.config.building import game_options
 from alft.runs.config.overrides import ALIASES
-from alft.runs.config.settings import Settings
 from alft.trainers.config import GameGRPOConfig
 
 _SCALARS = {bool, int, float, str, type(None)}
@@ -29,22 +29,20 @@ _TAKEN = {
 
 def trainer_arguments(settings: Settings, processes: int) -> dict[str, Any]:
     own = trainer_fields(settings.trainer)
+    keys = {name: key for name, key in trainer_keys().items() if name != "game_options"}
+    filled = {name: attrgetter(key)(settings) for name, key in keys.items()}
     held_out = settings.eval
     held_out_batch = min(
         held_out.prompts_per_batch, math.ceil((held_out.prompts or 10**9) / processes)
     )
     return {
-        "output_dir": settings.output_dir,
-        "seed": settings.seed,
-        "max_steps": settings.steps,
-        "num_generations": settings.K,
-        **_objective(settings),
+        **filled,
+        "game_options": settings.game.model_extra or None,
+        "reward_terms": settings.game.terms or None,
         "reward_weights": [reward.weight for reward in settings.rewards] or None,
-        "num_generations_eval": held_out.samples,
         "per_device_eval_batch_size": held_out_batch * held_out.samples,
         "eval_strategy": "steps",
         "eval_steps": held_out.every or settings.steps,
-        "trust_remote_code": settings.model.trust_remote_code,
         **own,
         "report_to": own.get("report_to") or "none",
         **_batch(settings, own, processes),
@@ -53,23 +51,13 @@ def trainer_arguments(settings: Settings, processes: int) -> dict[str, Any]:
     }
 
 
-def _objective(settings: Settings) -> dict[str, Any]:
-    """Its fields under `trainer` are passed with the trainer's others."""
-    found: dict[str, Any] = {"game_options": game_options(settings)}
-    for name, key in objective.keys().items():
-        if name not in found and not key.startswith("trainer."):
-            found[name] = attrgetter(key)(settings)
-    return found | {"reward_terms": found["reward_terms"] or None}
-
-
 def trainer_defaults(args: GameGRPOConfig | None = None) -> dict[str, Any]:
     """The plain value of each field that trainer.NAME can set: as declared, or as `args` has it."""
-    worked_out = ("per_device_", "gradient_accumulation", "eval_strategy", "eval_on_start", "hub_")
     values = {
         field.name: field.default if args is None else getattr(args, field.name)
         for field in fields(GameGRPOConfig)
         if field.init and not (field.name in _TAKEN or f"trainer.{field.name}" in ALIASES)
-        if not field.name.startswith((*worked_out, "_", "logging_dir", "run_name"))
+        if not field.name.startswith("_") and Is.DERIVED not in trainer_properties(field.name)
     }
     plain = {name: getattr(value, "value", value) for name, value in sorted(values.items())}
     return {name: value for name, value in plain.items() if type(value) in _SCALARS}

@@ -6,29 +6,24 @@ from typing import Any
 
 from alft import plugins
 from alft.answers import AnswerReader
-from alft.compat import keys as compat
-from alft.compat.estimators import by_hydra
+from alft.configs.fields import Is
+from alft.configs.objective import term_settings
+from alft.configs.run_settings import AnswerSettings, RewardSettings, Settings, flatten, properties
 from alft.data.examples import Readers
 from alft.errors import InputError
 from alft.estimators import Estimator, get_estimator
-from alft.objective import term_settings
-from alft.runs.config.settings import AnswerSettings, RewardSettings, Settings
 
 
 def build_estimator(settings: dict[str, Any]) -> Estimator:
-    return by_hydra(settings) if "_target_" in settings else get_estimator(**settings)
+    if not settings.get("name"):
+        raise InputError("For your own estimator, set estimator.name=my_module.MyClass.")
+    return get_estimator(**settings)
 
 
 def build_reader(settings: AnswerSettings) -> AnswerReader:
     function = plugins.locate("answers.function", settings.function) if settings.function else None
     options: dict[str, Any] = settings.model_dump(exclude={"similarity"}) | {"function": function}
     return AnswerReader(**options)
-
-
-def game_options(settings: Settings) -> dict[str, Any] | None:
-    options = settings.game.model_extra or None
-    is_target = settings.game.name == "target"
-    return compat.game_options(options, settings.data.reading) if is_target else options
 
 
 def game_columns(settings: Settings) -> Readers:
@@ -38,7 +33,7 @@ def game_columns(settings: Settings) -> Readers:
     game, reader = settings.game, build_reader(settings.answers)
     paraphrases = settings.trainer.get("paraphrases", False)
     return Referee(
-        game=game.name, reader=reader, options=game_options(settings), paraphrases=paraphrases
+        game=game.name, reader=reader, options=game.model_extra, paraphrases=paraphrases
     ).columns
 
 
@@ -55,14 +50,9 @@ def build_rewards(settings: list[RewardSettings]) -> list[Callable[..., Any]]:
 
 def code_checksums(settings: Settings) -> dict[str, str | None]:
     """Of each class and function of the user's that the settings name."""
-    names = [
-        settings.game.name,
-        settings.answers.function,
-        settings.answers.similarity,
-        settings.game.checker,
-        *(r.function for r in settings.rewards),
-    ]
-    names += [settings.estimator.get("name"), settings.estimator.get("_target_")]
+    values = flatten(settings.model_dump())
+    names = [value for key, value in values.items() if Is.CODE in properties(key)]
+    names += [settings.estimator.get("name"), *(reward.function for reward in settings.rewards)]
     names += dict(term_settings(settings.game.terms or {}))
     own = (n for n in names if n and plugins.is_users(n) and not n.startswith("alft."))
     return {name: plugins.checksum(plugins.locate("The name", name)) for name in own}

@@ -11,14 +11,13 @@ import yaml
 from hydra.errors import HydraException
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
-from pydantic import BaseModel, ValidationError
+from pydantic import ValidationError
 
 from alft import plugins
-from alft.compat.runs import former_values, with_todays_keys
+from alft.configs.objective import term_settings
+from alft.configs.run_settings import GameSettings, Settings, declared_fields, default_tree
 from alft.errors import InputError, reason, suggest
-from alft.objective import term_settings
 from alft.runs.config.overrides import ALIASES, key_of, value_of
-from alft.runs.config.settings import GameSettings, Settings, default_tree
 from alft.runs.config.targets import with_target_inline
 
 CONFIGS = Path(__file__).parents[2] / "configs"
@@ -44,11 +43,20 @@ def compose(overrides: Sequence[str], config_dir: Path | None = None) -> Setting
     return validate(_with_default_options(changed_tree))
 
 
-def as_begun(overrides: Sequence[str], stored: dict[str, Any], record: dict[str, Any]) -> list[str]:
-    """The overrides, with any that make them mean what they did when they began the stored run."""
-    given = {key_of(line): line for line in overrides}
-    experiment = str(value_of(given.get("experiment", "experiment=demo")))
-    return [*overrides, *former_values(given, experiment, stored, record)]
+def repeated(
+    stored: dict[str, Any], earlier: Sequence[str], overrides: Sequence[str]
+) -> Settings | None:
+    """A stored run's settings, if these overrides repeat the `earlier` ones that it was run with.
+
+    Only the overrides that are new or have changed are applied. So the run keeps its settings,
+    whatever has become of the defaults and of its overrides' names. A file of targets is read
+    again, so that a change to it is noticed.
+    """
+    was, now = ({key_of(line): line for line in lines} for lines in (earlier, overrides))
+    new = [line for key, line in now.items() if was.get(key) != line or key == "game.distribution"]
+    if was.keys() - now.keys() - {"output_dir", "resume"} or set(map(key_of, new)) & set(GROUPS):
+        return None
+    return changed(stored, new, None)
 
 
 def changed(stored: dict[str, Any], overrides: Sequence[str], config_dir: Path | None) -> Settings:
@@ -76,7 +84,7 @@ def group_options(group: str, config_dir: Path | None) -> set[str]:
 
 def validate(tree: dict[str, Any]) -> Settings:
     try:
-        return Settings.model_validate(with_todays_keys(tree))
+        return Settings.model_validate(tree)
     except ValidationError as error:
         faults = sorted(error.errors(), key=lambda fault: fault["type"] != "extra_forbidden")
         raise InputError(_describe(faults[0])) from None
@@ -146,12 +154,11 @@ def _compose_groups(
                 f"A config file has `{group}: {option}`. To choose that, put "
                 f"`- override /{group}: {option}` under `defaults:`."
             )
-    tree = with_todays_keys(tree)
     for name, default in default_tree().items():
         own = tree.get(name, default)
         tree[name] = default | own if isinstance(default, dict) and isinstance(own, dict) else own
     for group, name in classes.items():
-        tree[group] = {k: v for k, v in tree[group].items() if k != "_target_"} | {"name": name}
+        tree[group] = tree[group] | {"name": name}
     for alias, key in ALIASES.items():
         if alias.removeprefix("trainer.") in tree["trainer"]:
             raise InputError(f"A config file sets {alias}. In a file, set {key} instead.")
@@ -169,8 +176,6 @@ def _implied_choices(tree: dict[str, Any], chosen: dict[str, str]) -> dict[str, 
         implied["data"] = "prompt"
     elif chosen["data"] == "demo" and tree["data"].get("held_out_sets") and not is_demo_model:
         implied["data"] = "file"
-    if tree["estimator"].keys() >= {"_target_", "name"}:
-        implied["estimator"] = "custom"
     return implied
 
 
@@ -248,17 +253,9 @@ def _describe(fault: Any) -> str:
     *path, last = (str(part) for part in fault["loc"])
     key = ".".join([*path, last])
     if fault["type"] == "extra_forbidden":
-        hint = suggest(ALIASES.get(f"trainer.{key}", key), _keys(Settings))
+        hint = suggest(ALIASES.get(f"trainer.{key}", key), dict(declared_fields()))
         return f"Unknown setting {key!r}. {hint or 'A field of GRPOConfig is set as trainer.NAME.'}"
     if fault["type"] == "missing" or fault["input"] is None:
         return f"{key} needs a value."
     value = "" if isinstance(fault["input"], dict) else f"={fault['input']}"
     return f"{key}{value}: {fault['msg'].removeprefix('Value error, ')}."
-
-
-def _keys(section: type[BaseModel]) -> list[str]:
-    keys = list(section.model_fields)
-    for name, field in section.model_fields.items():
-        if isinstance(field.annotation, type) and issubclass(field.annotation, BaseModel):
-            keys += [f"{name}.{key}" for key in _keys(field.annotation)]
-    return keys

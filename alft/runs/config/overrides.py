@@ -7,51 +7,16 @@ from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.core.override_parser.types import Override, QuotedString
 from hydra.errors import HydraException
 
-from alft import objective
-from alft.compat.runs import RENAMED_KEYS
+from alft.configs.fields import Is
+from alft.configs.run_settings import properties, trainer_keys
 from alft.errors import InputError
 
-ALIASES = {
-    "estimator.name": "estimator",
-    "game.name": "game",
-    "trainer.eval_steps": "eval.every",
-    "trainer.max_steps": "steps",
-    "trainer.num_generations": "K",
-    "trainer.num_generations_eval": "eval.samples",
-    "trainer.output_dir": "output_dir",
-    "trainer.seed": "seed",
-    "trainer.trust_remote_code": "model.trust_remote_code",
-    **{
-        f"trainer.{name}": key.removesuffix(".name")
-        for name, key in objective.keys().items()
-        if not key.startswith(("trainer.", "game.OPTION", "game.terms"))
-    },
-    **RENAMED_KEYS,
+ALIASES = {"estimator.name": "estimator", "game.name": "game"} | {
+    f"trainer.{name}": key.removesuffix(".name")
+    for name, key in trainer_keys().items()
+    if key not in ("game.OPTION", "game.terms")
 }
 """Fields that have a key of their own. A group's name brings that group's other defaults."""
-
-_PROSE_KEYS = (
-    "data.instruction",
-    "data.prompt",
-    "data.question",
-    "data.reply_start",
-    "data.system",
-    "data.template",
-    "answers.pattern",
-)
-# Hydra's grammar has no room for most paths and prose, and would read the folder 007 as 7.
-_TEXT_KEYS = (
-    *_PROSE_KEYS,
-    "output_dir",
-    "model.name",
-    "model.revision",
-    "data.path",
-    "data.held_out_path",
-    "data.prompt_column",
-    "data.label_column",
-    "logger.project",
-    "logger.entity",
-)
 
 
 def key_of(override: str) -> str:
@@ -70,12 +35,13 @@ def is_plain_text(override: str) -> bool:
         return "=" in override and not re.match(r"\[|\{(?!\s*[\"'])", value)
     if re.fullmatch(r"data\.held_out_sets\.[^.]+", key):  # A path, or the set's own settings.
         return "=" in override and not value.startswith("{")
-    return "=" in override and re.sub(r"held_out_sets\.[^.]+\.", "", key) in _TEXT_KEYS
+    return "=" in override and bool(properties(key) & (Is.TEXT | Is.PROSE))
 
 
 def is_unquoted_prose(override: str) -> bool:
-    """Its commas are its own, and do not part the values of a sweep."""
-    return key_of(override) in _PROSE_KEYS and not override.partition("=")[2].startswith(("'", '"'))
+    """Its commas are its own, and do not separate the values of a sweep."""
+    is_quoted = override.partition("=")[2].startswith(("'", '"'))
+    return Is.PROSE in properties(key_of(override)) and not is_quoted
 
 
 def parse(override: str) -> Override:

@@ -7,7 +7,7 @@ from typing import Any
 
 import yaml
 
-from alft.answers import weights
+from alft.data import weights
 from alft.data.formats.decoding import read_text
 from alft.data.formats.files import Row, read_rows
 from alft.errors import InputError, faults_in, reason

@@ -4,9 +4,9 @@ import shlex
 from pathlib import Path
 from typing import Any
 
-from alft import terminal
-from alft.runs.config.settings import Settings
-from alft.trainers.storing.publishing import as_block, as_code
+from alft.configs.run_settings import Settings
+from alft.referee.metrics import change_rows
+from alft.trainers.publishing import as_block, as_code
 
 
 def details(settings: Settings, summary: dict[str, Any], overrides: list[str]) -> str:
@@ -21,7 +21,7 @@ def details(settings: Settings, summary: dict[str, Any], overrides: list[str]) -
             "trained" if data["train_on_held_out"] else "held-out",
         )
         rows = [["", "Before", "After"], ["---"] * 3]
-        rows += terminal.change_rows(summary["before"], after, prompts)
+        rows += change_rows(summary["before"], after, prompts)
         parts += [
             "## Results",
             f"These are means over {prompts:,} {kind} prompts, with {settings.eval.samples} "

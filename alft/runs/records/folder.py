@@ -1,4 +1,4 @@
-"""A run's folder: the only code that knows its files. docs/training.md describes them."""
+"""A run's folder, with its settings, logs and summary. docs/training.md describes the files."""
 
 import json
 import os
@@ -13,10 +13,11 @@ import yaml
 from filelock import FileLock, Timeout
 
 from alft import storage
-from alft.compat import runs as compat
+from alft.configs.fields import Is
+from alft.configs.run_settings import Settings, defining, properties
 from alft.errors import InputError, TrainingFailed, faults_in, reason, warn
 from alft.runs.config.compose import validate
-from alft.runs.config.settings import Settings, defining
+from alft.runs.migrations import migrate
 
 FORMAT_VERSION = 1
 LOGS = ("metrics.jsonl", "eval.jsonl", "samples.jsonl")
@@ -24,9 +25,9 @@ TARGETS = "targets.jsonl"
 """A log that only the target game keeps."""
 EVAL_PROMPTS, EVAL_SAMPLES = "eval_prompts.jsonl", "eval_samples.jsonl"
 """For each evaluation: every prompt's metrics, and a few prompts' traces."""
-# A run may go on for longer. Its inputs may move, since their fingerprints are compared instead.
-_OF_MODEL = {"model.name", "model.revision"}
-_MAY_CHANGE = ("steps", *_OF_MODEL, "data.path", "data.held_out_path", "trainer.on_collapse")
+DATA_CHANGED = (
+    "the data has changed, or is read by other rules than when the run began (see CHANGELOG.md)"
+)
 
 Row = dict[str, Any]
 
@@ -60,7 +61,14 @@ class RunFolder:
 
     @property
     def has_empty_final(self) -> bool:
-        return compat.has_empty_final(self.path)
+        """The first release could end a sharded run so. Its last checkpoint has the weights."""
+        final = self.path / "final"
+        return final.is_dir() and not any(final.rglob("*.safetensors"))
+
+    @property
+    def has_begun(self) -> bool:
+        """False for a run that failed before it had logged anything. That may start afresh."""
+        return self.is_run and (any(self.path.glob("checkpoint-*")) or any(map(self.rows, LOGS)))
 
     def require_free(self, resume: bool) -> None:
         if self.is_run:
@@ -72,53 +80,41 @@ class RunFolder:
         elif self.path.is_file() or any(self.path.glob("[!.]*")):
             raise InputError(f"{self.path} is not empty, and is no run. Choose another output_dir.")
 
-    def vllm_correction(self) -> str | None:
-        """How the run weighs traces for vLLM's gap, whether that was set or was the default."""
-        stored, record = self.read_config()
-        if not stored["trainer"].get("use_vllm"):
-            return None
-        asked = stored["trainer"].get("vllm_importance_sampling_mode")
-        return str(asked or record["vllm_correction"])
-
-    def as_begun(self, settings: Settings) -> Settings:
-        """A run goes on reading its files by the rules that it began with."""
-        if not self.is_run or "reading" in settings.data.model_fields_set:
-            return settings
-        tree = settings.model_dump()
-        tree["data"]["reading"] = self.read_config()[1]["reading"]
-        return validate(tree)
-
     def require_same(self, settings: Settings, record: Row | None = None) -> None:
         """Refuse a resume with other settings or, given its `record`, with other inputs."""
         stored, earlier = self.read_config()
-        if not any(self.path.glob("checkpoint-*")) and not any(map(self.rows, LOGS)):
-            return  # It failed before it had logged anything, so it may start again.
+        if not self.has_begun:
+            return
         was, now = defining(stored), defining(settings.model_dump())
-        sets = settings.data.held_out_sets
-        may_change = {*_MAY_CHANGE, *(f"data.held_out_sets.{name}.path" for name in sets)}
-        changes = []
-        if record is not None:
-            was["processes"], now["processes"] = earlier["processes"], record["processes"]
-            if earlier["model"] != record["model"]:
-                may_change -= _OF_MODEL
-                if earlier["model"] != was["model.name"]:  # Older releases recorded only that.
-                    commit = len(earlier["model"]) == 40 and earlier["model"]
-                    hint = f" (to keep the first, set model.revision={commit})" if commit else ""
-                    changes.append(f"the model has changed{hint}")
-            if earlier["data"] != record["data"]:
-                changes.append("the data has changed")
-            for name, checksum in record["code"].items():
-                if earlier["code"].get(name, checksum) != checksum:
-                    warn(f"The code of {name} has changed since {self.path} began.")
-        for key in sorted((was.keys() | now.keys()) - may_change):
-            values = was.get(key), now.get(key)
-            if values[0] != values[1] and not _spells_out_a_default(key, was, now, earlier):
-                changes.append(f"{key} was {values[0]} and is now {values[1]}")
+        is_named_alike = all(was[key] == now[key] for key in ("model.name", "model.revision"))
+        name = was["model.name"] if is_named_alike else None
+        changes = self._changed_inputs(earlier, record, name) if record else []
+        for key in sorted(was.keys() | now.keys()):
+            is_free = properties(key) & (Is.RESUMABLE | Is.INPUT)
+            is_same = was.get(key) == now.get(key) or _spells_out_a_default(key, was, now, earlier)
+            if not (is_free or is_same):
+                changes.append(f"{key} was {was.get(key)} and is now {now.get(key)}")
         if changes:
             raise InputError(
                 f"Cannot resume {self.path}: {'; '.join(changes)}. Undo that, or choose another "
                 f"output_dir. It was last run as: alft train {shlex.join(earlier['overrides'])}"
             )
+
+    def _changed_inputs(self, was: Row, now: Row, unchanged_name: str | None) -> list[str]:
+        """From two records' checksums. An early record has a Hub model's name in place of one."""
+        changes = []
+        if was["processes"] != now["processes"]:
+            changes.append(f"processes was {was['processes']} and is now {now['processes']}")
+        if was["model"] != now["model"] and was["model"] != unchanged_name:
+            is_commit = len(was["model"]) == 40
+            hint = f" (to keep the first, set model.revision={was['model']})" if is_commit else ""
+            changes.append(f"the model has changed{hint}")
+        if was["data"] != now["data"]:
+            changes.append(DATA_CHANGED)
+        for name, checksum in now["code"].items():
+            if was["code"].get(name, checksum) != checksum:
+                warn(f"The code of {name} has changed since {self.path} began.")
+        return changes
 
     @contextmanager
     def claimed(self, resume: bool) -> Iterator[None]:
@@ -141,7 +137,6 @@ class RunFolder:
             lock.release()
 
     def write_config(self, settings: Settings, record: Row) -> None:
-        record = record | {"reading": settings.data.reading}
         content = {"format_version": FORMAT_VERSION, **settings.model_dump(), "record": record}
         text = yaml.safe_dump(content, sort_keys=False, allow_unicode=True)
         storage.write_text(self.path / "config.yaml", text)
@@ -157,8 +152,11 @@ class RunFolder:
         del content["format_version"]
         record = content.pop("record", {})
         with faults_in(f"{path} is damaged"):
-            settings = validate(content).model_dump()
-            return settings, compat.todays_record(record, settings)
+            try:
+                migrate(content, record)
+            except (KeyError, TypeError, AttributeError) as error:
+                raise InputError("a section is missing, or is no mapping.") from error
+            return validate(content).model_dump(), record
 
     def summary(self) -> Row | None:
         path = self.path / "summary.json"

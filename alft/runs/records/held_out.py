@@ -5,8 +5,8 @@ from collections.abc import Sequence
 from typing import Any
 
 from alft.answers.groups import Group
+from alft.configs.data_settings import SET_COLUMN
 from alft.data.chats import last_question
-from alft.data.settings import SET_COLUMN
 from alft.referee.metrics import prompt_metrics, summarise
 from alft.referee.rounds import digest
 

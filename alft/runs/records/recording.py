@@ -3,7 +3,7 @@
 import math
 from typing import Any
 
-from transformers import TrainerCallback
+from transformers import ProgressCallback, TrainerCallback
 
 from alft.answers.groups import Group, Target
 from alft.answers.reader import COMPARED_BY
@@ -16,6 +16,7 @@ from alft.trainers.game import GameGRPOTrainer
 SAMPLE_EVERY = 10
 TARGETS_KEPT = 6
 EXAMPLES_KEPT = 20
+_BESIDE_THE_BAR = ("accuracy", "answer_entropy", "off_target_rate")
 
 
 class Recorder(TrainerCallback):
@@ -29,7 +30,7 @@ class Recorder(TrainerCallback):
     def on_step_end(self, args: Any, state: Any, control: Any, **_: Any) -> None:
         if state.global_step == 1 or state.global_step % SAMPLE_EVERY == 0:
             group = {"step": state.global_step, **self.trainer.groups[0].as_row()}
-            compared = {n: getattr(self.trainer.reader, n) for n in COMPARED_BY}
+            compared = {n: getattr(self.trainer.referee.reader, n) for n in COMPARED_BY}
             self.folder.append("samples.jsonl", group | {"compared_by": compared})
             if self.logger:
                 self.logger.log_group(group)
@@ -76,3 +77,12 @@ def _beside_target(group: Group, target: Target) -> dict[str, Any]:
     counts = group.counts
     found = {answer: counts[key] / len(group.traces) for key, answer in target.spellings.items()}
     return {"prompt": group.prompt, "target": target.as_written(), "found": found}
+
+
+class Progress(ProgressCallback):
+    """Transformers' bar, with a few metrics in place of the dictionary that it would print."""
+
+    def on_log(self, args: Any, state: Any, control: Any, logs: dict[str, Any], **_: Any) -> None:
+        shown = {name: f"{logs[name]:.2f}" for name in _BESIDE_THE_BAR if name in logs}
+        if self.training_bar is not None and shown:
+            self.training_bar.set_postfix(shown, refresh=False)

@@ -8,8 +8,8 @@ from pathlib import Path
 from typing import Any
 
 from alft import storage
+from alft.configs.run_settings import Settings, flatten
 from alft.errors import notice, warn
-from alft.runs.config.settings import Settings, flatten
 
 FORMAT_VERSION = 1
 TIME_TO_FINISH = 120

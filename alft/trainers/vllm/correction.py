@@ -1,9 +1,7 @@
 """Weigh traces for the gap between vLLM's probabilities and the policy's, and watch that gap."""
 
 from collections.abc import Callable
-from contextlib import AbstractContextManager
 from dataclasses import dataclass, field
-from pathlib import Path
 from typing import Any
 
 import torch
@@ -11,14 +9,10 @@ from accelerate.utils import gather_object
 from torch import Tensor
 from transformers import TrainerCallback
 
-from alft import storage
-from alft.compat.arguments import FIRST_CORRECTION
 from alft.errors import TrainingFailed, notice, warn
-from alft.overriding import overridden
-from alft.sharing.drawing import NOT_FINITE
-from alft.trainers.step.scorer import Batch, Scorer
+from alft.trainers.scorer import Batch
+from alft.trainers.sharing.drawing import NOT_FINITE
 
-FILE, FORMAT_VERSION = "vllm.json", 1
 LOW_SAMPLE_SIZE = 0.3
 
 
@@ -69,27 +63,20 @@ class Gap:
 class GapWatch(TrainerCallback):
     """Reads the gap off the passes that the loss makes anyway, and judges it before each update."""
 
-    def __init__(self, args: Any, scorer: Scorer, log: Callable[[str, float], None]) -> None:
-        self.args, self.scorer, self.log = args, scorer, log
+    def __init__(self, args: Any, log: Callable[[str, float], None]) -> None:
+        self.args, self.log = args, log
         self.gap, self.has_warned = Gap(), False
 
-    def watching(self, batch: Batch) -> AbstractContextManager[None]:
-        """For a block in which TRL computes the loss of this training batch."""
-        plain = self.scorer.score
-
-        def score(*arguments: Any, **options: Any) -> Any:
-            scores = plain(*arguments, **options)
-            if "sampling_per_token_logps" in batch:
-                self.gap.add(batch, scores[0], self.args)
-            return scores
-
-        return overridden(self.scorer, score=score)
+    def add(self, batch: Batch, scored: Tensor) -> None:
+        """Count a training micro-batch, whose tokens the loss has `scored`."""
+        if "sampling_per_token_logps" in batch:
+            self.gap.add(batch, scored, self.args)
 
     @torch.no_grad()
-    def probe(self, model: Any, batch: Batch) -> None:
+    def probe(self, batch: Batch, score: Callable[[Batch], Tensor]) -> None:
         """An evaluation has no loss, and must not measure other weights either."""
         if "sampling_per_token_logps" in batch:
-            gap, scored = Gap(), self.scorer.of_batch(model, batch)
+            gap, scored = Gap(), score(batch)
             if scored[batch["completion_mask"].bool()].isnan().any():  # vLLM samples even so.
                 raise TrainingFailed(NOT_FINITE)
             gap.add(batch, scored, self.args)
@@ -127,15 +114,3 @@ class GapWatch(TrainerCallback):
                 "model is only this sensitive to rounding, raise the limit."
             )
         return gap
-
-    def save(self, checkpoint: Path) -> None:
-        content = {"correction": self.args.vllm_importance_sampling_mode}
-        if self.args.process_index == 0:
-            storage.write_json(checkpoint / FILE, content, FORMAT_VERSION)
-
-    def load(self, checkpoint: Path) -> None:
-        """A run keeps the correction that it began with, unless the user names another."""
-        mode, args = FIRST_CORRECTION, self.args
-        if (checkpoint / FILE).exists():
-            mode = storage.read_json(checkpoint / FILE, FORMAT_VERSION)["correction"]
-        args.settle_correction(mode)

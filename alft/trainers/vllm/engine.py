@@ -1,32 +1,27 @@
 """TRL's vLLM engine, sized for evaluation too, and safe on a server."""
 
-from collections.abc import Iterator
-from contextlib import AbstractContextManager, contextmanager, nullcontext
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager
 from functools import partial
 from typing import Any
 
 from trl.generation.vllm_generation import VLLMGeneration
-from trl.trainer import grpo_trainer
 
 from alft.errors import InputError, reason
-from alft.overriding import overridden
-from alft.trainers.broadcasting import shared_outcome
+from alft.processes import on_main
 from alft.trainers.config import GameGRPOConfig
-from alft.trainers.storing.weights import reshard
+from alft.trainers.overriding import overridden
 from alft.trainers.vllm import server
+from alft.trainers.weights import reshard
 
 _MOST_STOP_STRINGS = 4
 """A server refuses more. The sampler cuts each trace at the others afterwards."""
 
 
-def own_engine(args: GameGRPOConfig) -> AbstractContextManager[None]:
-    """A trainer that TRL builds in this block gets an `Engine`."""
-    if not args.use_vllm:
-        return nullcontext()
-    context = None
-    if args.vllm_mode == "server":
-        context = shared_outcome(lambda: server.claim(args), args.process_index == 0)
-    return overridden(grpo_trainer, VLLMGeneration=partial(Engine, args, context))
+def engine_factory(args: GameGRPOConfig) -> Callable[..., "Engine"]:
+    """Stands in for TRL's `VLLMGeneration`. A server is reserved now, before any weights load."""
+    context = on_main(lambda: server.claim(args)) if args.vllm_mode == "server" else None
+    return partial(Engine, args, context)
 
 
 class Engine(VLLMGeneration):

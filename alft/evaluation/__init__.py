@@ -1,1 +1,0 @@
-"""Sample held-out prompts and read their answers, with or without a trainer."""

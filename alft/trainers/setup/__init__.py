@@ -1,1 +1,0 @@
-"""Check the data, load the models and settle the hardware, before training."""

@@ -1,0 +1,66 @@
+"""Choose how many traces to decode at once, from the memory that is free."""
+
+from collections.abc import Sequence
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+import psutil
+import torch
+
+from alft.trainers.sharing.families import is_hybrid
+from alft.trainers.sharing.sampling import copies_prompts, stem_of
+
+MOST_ON_A_CPU = 512
+"""A CPU's matrix products gain nothing from more rows."""
+_CGROUPS = (
+    ("memory.max", "memory.stat", "anon"),
+    ("memory/memory.limit_in_bytes", "memory/memory.stat", "total_rss"),
+)
+
+
+def free_bytes(device: torch.device) -> int:
+    """What this process could still allocate. PyTorch's own unused blocks count as free."""
+    if device.type == "cuda":
+        unused = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
+        return torch.cuda.mem_get_info(device)[0] + unused
+    free = int(psutil.virtual_memory().available)
+    for limit, stat, name in _CGROUPS:  # A container may have less than its machine.
+        with suppress(OSError, ValueError, KeyError):
+            most, lines = (Path("/sys/fs/cgroup", file).read_text() for file in (limit, stat))
+            free = min(free, int(most) - int(dict(map(str.split, lines.splitlines()))[name]))
+    return free
+
+
+def sampling_memory(device: torch.device, reserved: int = 0, processes: int = 1) -> int:
+    """The bytes that sampling may take: half of a GPU's free memory, or a quarter of the machine's.
+
+    `reserved` bytes will be needed for something else, and `processes` share the machine.
+    """
+    share = 2 if device.type == "cuda" else 4 * processes
+    return max(0, free_bytes(device) - reserved) // share
+
+
+def batch_within(memory: int, model: Any, prompts: Sequence[Sequence[int]], tokens: int) -> int:
+    """The most traces of these prompts that fit in `memory` bytes, if all grow to `tokens`."""
+    fitting = int(memory / trace_bytes(model, prompts, tokens))
+    most = min(fitting, MOST_ON_A_CPU) if model.device.type == "cpu" else fitting
+    return min(len(prompts), max(1, most - most % 8 if most > 8 else most))
+
+
+def trace_bytes(model: Any, prompts: Sequence[Sequence[int]], tokens: int) -> float:
+    """What a trace of one of these prompts takes to decode, if it grows to `tokens`."""
+    config = model.config.get_text_config()
+    heads = getattr(config, "num_attention_heads", 1)
+    width = getattr(config, "head_dim", None) or config.hidden_size // heads
+    cached = 2 * config.num_hidden_layers * (getattr(config, "num_key_value_heads", 0) or heads)
+    device = model.device.type
+    dtype = torch.get_autocast_dtype(device) if torch.is_autocast_enabled(device) else model.dtype
+
+    prefix: float = max(map(len, prompts))
+    if not (is_hybrid(model) or copies_prompts(model, prompts, tokens)):
+        # Traces share their prompt, but the slowest keep it for longer.
+        traces_per_prompt = len(prompts) / len(set(map(tuple, prompts)))
+        prefix = (prefix - len(stem_of(prompts))) * min(1, 2 / traces_per_prompt)
+    logits = config.vocab_size * (4 if device == "cpu" else 20)  # A GPU draws from all at once.
+    return cached * width * dtype.itemsize * (prefix + tokens) + logits

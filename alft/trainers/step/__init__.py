@@ -1,1 +1,0 @@
-"""The parts of one training step, from its rows of data to its loss."""

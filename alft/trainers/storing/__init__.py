@@ -1,1 +1,0 @@
-"""Save checkpoints that are whole, from models that may be sharded."""
