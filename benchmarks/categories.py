@@ -4,7 +4,7 @@
     python -m benchmarks.categories FOLDER test      three seeds, at K=16 and K=4
 
 Every method has the same model, adapter and number of samples. Results are kept as they come, in
-benchmarks/results/categories, and a second start goes on from them.
+runs/benchmarks/categories, and a second start goes on from them.
 """
 
 import argparse
@@ -32,7 +32,7 @@ from benchmarks.harness import (
     trainer_for,
 )
 
-RESULTS = Path(__file__).parent / "results" / "categories"
+RESULTS = Path("runs/benchmarks/categories")
 _PUBLISHED = "game.among=all mode=paper game.name=examples.published_rewards."
 METHODS = {
     "aqp": "",
@@ -53,7 +53,7 @@ RATES = (2e-4, 5e-4, 1.25e-3)
 BEYOND = {RATES[0]: 8e-5, RATES[-1]: 3e-3}
 TEMPERATURES = (0.3, 0.5, 0.7, 0.85, 1.0, 1.15)
 SAMPLES_A_STEP = 64
-UNLISTED = RESULTS.with_name("categories_unlisted.yaml")
+UNLISTED = Path(__file__).parent / "results" / "categories_unlisted.yaml"
 LABELLED = (("untrained", 16, 0.7), ("aqp", 16, 1.25e-3))
 """The rows whose answers were read for that file. It would be unfair to any other row."""
 SHOWN = ("accuracy", "distinct_right_answers", "distinct_answers", "no_answer_rate")

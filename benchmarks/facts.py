@@ -15,7 +15,6 @@ from statistics import mean
 import numpy as np
 
 from alft.cli import terminal
-from alft.referee.metrics import interval
 from alft.reporting import plotting
 from benchmarks import facts_runs
 from benchmarks.harness import SEEDS, Result, run_all, spread
@@ -68,7 +67,10 @@ def over_seeds(options: argparse.Namespace, names: Sequence[str], untrained: str
 def gain(runs: list[Result], start: Result) -> str:
     """In points, with a 95% interval from resampling the seeds and the facts, in pairs."""
     gains = 100 * (np.array([run["marks"] for run in runs]) - start["marks"])
-    return "{:+.1f} [{:+.1f}, {:+.1f}]".format(gains.mean(), *interval(gains))
+    chance = np.random.default_rng(0)
+    facts, seeds = (chance.integers(n, size=(1000, n)) for n in reversed(gains.shape))
+    means = gains[seeds[:, :, None], facts[:, None]].mean(axis=(1, 2))
+    return "{:+.1f} [{:+.1f}, {:+.1f}]".format(gains.mean(), *np.quantile(means, [0.025, 0.975]))
 
 
 def first_marks(run: Result) -> float:

@@ -3,7 +3,7 @@
     python -m benchmarks.open_questions survey_answers.jsonl answer_clusters.jsonl
 
 It trains on the questions of the second file, and tests on the first file's others. Variety is
-judged by another embedding model than the one that pays the reward, as the Vendi score (Friedman
+judged by another embedding model than the one that gives the reward, as the Vendi score (Friedman
 and Dieng, 2023): the exponential of the entropy of the eigenvalues of the answers' cosines.
 """
 
@@ -106,7 +106,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("files", type=Path, nargs=2)
     jobs = [(method, seed) for seed in SEEDS for method in METHODS]
-    results = HERE / "results" / "open_questions"
+    results = Path("runs/benchmarks/open_questions")
     found = run_all(partial(measure, parser.parse_args().files), jobs, results)
     print_spreads({m: [found[m, seed] for seed in SEEDS] for m in METHODS}, SHOWN)
 

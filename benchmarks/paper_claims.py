@@ -1,4 +1,4 @@
-"""Measure each checkable claim of the paper, and rewrite the table in docs/paper.md.
+"""Measure each checkable claim of the paper, and rewrite the table in docs/results.md.
 
 python -m benchmarks.paper_claims
 """
@@ -15,7 +15,7 @@ from alft.estimators import LogLink, curves, get_estimator, least_bias
 from alft.games import FiniteGame, alternating_best_response, mirror_descent, total_variation
 from alft.games.simulation import zipf
 
-PAGE = Path(__file__).parents[1] / "docs" / "paper.md"
+PAGE = Path(__file__).parents[1] / "docs" / "results.md"
 
 
 class Claim(NamedTuple):

@@ -32,7 +32,7 @@ def load(options: argparse.Namespace) -> Any:
 
 
 def by_alft(options: argparse.Namespace, tokenizer: Any) -> Engine:
-    from alft.trainers.sharing import adapters, attention, sampling
+    from alft.trainers.sharing import attention, fast_weights, sampling
 
     attention.install(model := load(options))
 
@@ -40,7 +40,7 @@ def by_alft(options: argparse.Namespace, tokenizer: Any) -> Engine:
         return bool(tokens[-1] == tokenizer.eos_token_id)
 
     def lengths(prompts: Tokens) -> list[int]:
-        with adapters.folded_adapters(model):
+        with fast_weights.folded_adapters(model):
             traces = sampling.sample(model, prompts, options.tokens, 1, is_finished, options.batch)
         return [len(trace.tokens) for trace in traces]
 

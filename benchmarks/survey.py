@@ -4,7 +4,7 @@
 
 The file has a `prompt` and a `distribution` in each row. The first few questions are trained on and
 measured, and as many more are only measured. Each lists its answers, in alphabetical order, since
-a model cannot be paid for an answer that it never gives.
+a model cannot be rewarded for an answer that it never gives.
 """
 
 import argparse

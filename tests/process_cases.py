@@ -75,7 +75,7 @@ def _play(folder, script, stem="", micro_batch=12, family=None, **settings):
         "rows": [len(batch["advantages"]) for batch in trainer._buffered_inputs],
         "advantages": torch.tensor([[t.advantage for t in g.traces] for g in trainer.groups]),
         "metrics": {name: logs[name] for name in names},
-        "target": trainer.target.state(),
+        "target": trainer.referee.average.state(),
     }
 
 

@@ -74,6 +74,16 @@ def test_the_game_that_the_docs_solve_is_solved():
 def test_links_between_pages_lead_somewhere(page):
     targets = re.findall(r"\]\((?!http)([^)#]+)", page.read_text("utf-8"))
     assert not [target for target in targets if not (page.parent / target).exists()]
+    for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#([^)]+)", page.read_text("utf-8")):
+        headings = re.findall(r"^#+ (.*)", (page.parent / (target or page.name)).read_text(), re.M)
+        assert anchor in [re.sub(r"[^\w -]", "", h.lower()).replace(" ", "-") for h in headings]
+
+
+@pytest.mark.parametrize("package", ["configs", "referee", "trainers"])
+def test_a_packages_map_names_each_of_its_files_and_no_other(package):
+    folder = ROOT / "alft" / package
+    named = set(re.findall(r"\w+\.py", (folder / "__init__.py").read_text()))
+    assert named == {path.name for path in folder.glob("[!_]*.py")}
 
 
 def test_the_word_problems_are_written_as_their_experiment_reads_them(tmp_path):

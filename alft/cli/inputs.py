@@ -69,7 +69,7 @@ def locate(path: Path) -> tuple[RunFolder | None, Path | None]:
         names = ", ".join(found.name for found in checkpoints.in_order(run.path))
         raise InputError(f"{path} does not exist. The run's checkpoints are: {names or 'none'}.")
     if fault := checkpoints.damage(path):
-        raise InputError(f"{path} is not a whole checkpoint: {fault}.")
+        raise InputError(f"{path} is not a complete checkpoint: {fault}.")
     return run, path
 
 

@@ -39,8 +39,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--mode", default="unbiased,paper", help="a list (default: %(default)s)")
     add("-K", "--K", default="16", help="a list of group sizes (default: %(default)s)")
     add("--game", choices=list(KL_WEIGHTS), default="diversity")
-    add("--reward-scale", type=float, default=1.0, help="β (default: %(default)s)")
-    add("--kl-weight", type=float, help="λ (default: β for diversity, 3β for coherence, or 0)")
+    add("--reward-scale", type=float, default=1.0, help="default: %(default)s")
+    add(
+        "--kl-weight",
+        type=float,
+        help="default: the reward scale, times 3 for coherence and 0 for a target",
+    )
     add("--answers", type=int, default=16, help="answers in the Zipf distribution (default: 16)")
     add("--exponent", type=float, default=1.0, help="its exponent (default: %(default)s)")
     add("--min-answers", type=int, default=4, help="use prompts with so many distinct answers (4)")
@@ -87,7 +91,9 @@ def run(options: argparse.Namespace) -> None:
         outcomes.append(outcome)
 
     way = "toward" if options.game == "target" else "from"
-    title = f"{options.game.capitalize()}, β={scale:g}, λ={weight:g}, {way} {source}"
+    title = (
+        f"{options.game.capitalize()}, reward scale {scale:g}, KL weight {weight:g}, {way} {source}"
+    )
     print(f"{title}\n")
     terminal.print_table(
         ["Estimator", "Mode", "K", "Distance", "Entropy", "At equilibrium", "Gradient noise"],

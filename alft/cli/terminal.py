@@ -33,7 +33,7 @@ def set_up() -> None:
     os.environ.setdefault("HF_HUB_DISABLE_TELEMETRY", "1")
     os.environ.setdefault("TRANSFORMERS_VERBOSITY", "error")
     os.environ.setdefault("TOKENIZERS_PARALLELISM", "false")
-    if isinstance(sys.stdout, io.TextIOWrapper):  # Not every code page has λ or a minus sign.
+    if isinstance(sys.stdout, io.TextIOWrapper):  # Not every code page has ± or a minus sign.
         sys.stdout.reconfigure(errors="replace")
     if os.environ.get("RANK", "0") != "0":
         logging.getLogger("alft").setLevel(logging.ERROR)

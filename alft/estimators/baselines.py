@@ -24,7 +24,7 @@ class Majority(Baseline):
 
 
 class Labelled(Baseline):
-    """Pays for the labelled answer, in either game. A wrong one gets 0.
+    """Rewards the labelled answer, in either game. A wrong one gets 0.
 
     With p the chance of a right answer, a reward whose expectation over the siblings is J′(p)
     makes the expected gradient that of J(p).
@@ -51,7 +51,7 @@ class Gold(Labelled):
 class PassAtK(Labelled):
     """J = 1 − (1 − p)^k, the chance that one of k traces is right.
 
-    A right trace is paid k times the chance that k − 1 siblings, drawn without replacement, are all
+    A right trace gets k times the chance that k − 1 siblings, drawn without replacement, are all
     wrong. That is the leave-one-out estimator of Walder and Karkhanis (2025, arXiv 2505.15201) that
     they call s^(loo−1), for rewards of 0 or 1.
     """

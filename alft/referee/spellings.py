@@ -17,7 +17,7 @@ STANDARD_ERRORS = 4
 
 
 class SpellingWatch(Part):
-    """Warns once. Each new spelling of such an answer is a new answer, which a game may pay for."""
+    """Warns once. Each new spelling of such an answer is a new answer, which a game may reward."""
 
     def __init__(self) -> None:
         self.shares: list[float] = []

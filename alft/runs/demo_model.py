@@ -46,12 +46,12 @@ def demo_model(steps: int) -> Path:
     """The model's folder. Of several processes that ask at once, one makes it."""
     cache = storage.cache_folder().resolve() / f"demo-v{VERSION}"
     folder = cache / f"warmup-{steps}"
-    if _is_whole(folder):
+    if _is_complete(folder):
         return folder
     try:
         cache.mkdir(parents=True, exist_ok=True)
         with FileLock(cache / f"{folder.name}.lock"):
-            if not _is_whole(folder):
+            if not _is_complete(folder):
                 _make(folder, steps)
     except OSError as error:
         folder = Path(tempfile.mkdtemp(prefix="alft-"), folder.name)
@@ -60,7 +60,7 @@ def demo_model(steps: int) -> Path:
     return folder
 
 
-def _is_whole(folder: Path) -> bool:
+def _is_complete(folder: Path) -> bool:
     return checkpoints.damage(folder) is None and any(folder.glob("*.safetensors"))
 
 

@@ -120,7 +120,7 @@ def _earlier_ending(folder: RunFolder, settings: Settings, record: dict[str, Any
 
 
 def _starting_point(folder: RunFolder, settings: Settings) -> Path | None:
-    checkpoint, summary = checkpoints.last_whole(folder.path), folder.summary()
+    checkpoint, summary = checkpoints.last_complete(folder.path), folder.summary()
     saved = checkpoints.step_of(checkpoint) if checkpoint else 0
     reached = summary["steps"] if summary else saved
     if reached > settings.steps:
@@ -128,12 +128,14 @@ def _starting_point(folder: RunFolder, settings: Settings) -> Path | None:
             f"{folder.path} is at step {reached}, already past steps={settings.steps}."
         )
     if summary and checkpoint is None:
-        raise InputError(f"{folder.path} has finished, and has no whole checkpoint to go on from.")
+        raise InputError(
+            f"{folder.path} has finished, and has no complete checkpoint to go on from."
+        )
     if checkpoint:
         checkpoints.require_resumable(checkpoint)
         notice(f"Resuming from {checkpoint}.")
     elif folder.is_run:
-        notice(f"{folder.path} has no whole checkpoint, so it starts from the beginning.")
+        notice(f"{folder.path} has no complete checkpoint, so it starts from the beginning.")
     return checkpoint
 
 

@@ -14,5 +14,6 @@ Read game.py first. It has the one subclass of `GRPOTrainer`, which joins these 
     epochs.py, stopping.py    resume the order of prompts; end a run early
     weights.py, loading.py    reach sharded weights; load a model with no trainer
     publishing.py             the model card and uploads
+    overriding.py             changes an attribute for one block, where TRL has no argument
     probes.py                 the measurements of `alft check`
 """

@@ -1,4 +1,4 @@
-"""Checkpoint folders that are visible only when whole, and can prove it."""
+"""Checkpoint folders that are visible only when complete, and can prove it."""
 
 import os
 import re
@@ -68,7 +68,7 @@ def damage(checkpoint: Path) -> str | None:
     return None
 
 
-def last_whole(run: Path) -> Path | None:
+def last_complete(run: Path) -> Path | None:
     """The newest sound checkpoint. Damaged ones after it are renamed, and never deleted."""
     for checkpoint in reversed(in_order(run)):
         fault = damage(checkpoint)

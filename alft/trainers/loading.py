@@ -88,11 +88,11 @@ def load_adapted(base: str, adapter: str, **options: Any) -> PeftModel:
     architecture = AutoModelForCausalLM if is_for_text_model else None
     network = create_model_from_path(base, architecture, **options)
     model = PeftModel.from_pretrained(network, adapter, is_trainable=True)
-    load_whole_adapter(model, adapter, model.active_adapter)
+    load_complete_adapter(model, adapter, model.active_adapter)
     return model
 
 
-def load_whole_adapter(model: PeftModel, folder: str, name: str) -> None:
+def load_complete_adapter(model: PeftModel, folder: str, name: str) -> None:
     """PEFT passes over weights whose names do not match, and leaves those layers untrained."""
     result = model.load_adapter(folder, name, is_trainable=True)
     unmatched = [*result.unexpected_keys, *result.missing_keys]
@@ -111,7 +111,9 @@ def load_missed_weights(model: Any, checkpoint: Path) -> None:
     """
     if isinstance(model, PeftModel):
         name = model.active_adapters[0]
-        load_whole_adapter(model, str(checkpoint if name == "default" else checkpoint / name), name)
+        load_complete_adapter(
+            model, str(checkpoint if name == "default" else checkpoint / name), name
+        )
         return
     saved_names = set()
     for path in checkpoint.glob("*.safetensors"):

@@ -122,7 +122,7 @@ class CheckpointWriter(TrainerCallback):
                 checkpoints.publish(staging / folder.name, folder)
         except Exception as error:  # safetensors and torch each have their own for a full disk.
             raise TrainingFailed(
-                f"Could not save {folder}: {error}. Earlier checkpoints are whole; resume there."
+                f"Could not save {folder}: {error}. Earlier checkpoints are complete; resume there."
             ) from error
         finally:
             if self.is_main:
@@ -135,9 +135,9 @@ class CheckpointWriter(TrainerCallback):
 
     def _checked(self, asked: str | Path | bool) -> Path:
         if asked is True:
-            found = checkpoints.last_whole(Path(self.args.output_dir))
+            found = checkpoints.last_complete(Path(self.args.output_dir))
             if found is None:
-                raise InputError(f"There is no whole checkpoint in {self.args.output_dir}.")
+                raise InputError(f"There is no complete checkpoint in {self.args.output_dir}.")
         else:
             found = Path(str(asked))
             if fault := checkpoints.damage(found):

@@ -70,7 +70,7 @@ def test_parquet(tmp_path):
     pyarrow.parquet.write_table(pyarrow.Table.from_pylist(RECORDS), tmp_path / "whole.parquet")
     content = (tmp_path / "whole.parquet").read_bytes()
     assert read(tmp_path, "a.parquet", content) == ROWS
-    with pytest.raises(InputError, match="not a whole Parquet file"):
+    with pytest.raises(InputError, match="not a complete Parquet file"):
         read(tmp_path, "a.parquet", content[:-9])
 
 

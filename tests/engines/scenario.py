@@ -46,7 +46,7 @@ def spied(build, seen, *arguments):
     sampler, plain = trainer.sampler, trainer.sampler.sampled
 
     def voting(prompts):
-        with overridden(sampler, forget_weights=lambda: None):
+        with overridden(sampler, force_weight_sync=lambda: None):
             seen["votes"] = drawn(trainer)
         return plain(prompts)
 
@@ -95,7 +95,9 @@ def two_steps(game, overrides):
 
 def main(name):
     overrides = SETUPS[name].overrides
-    processes.part = lambda: PartialState().wait_for_everyone()  # They have more to do together.
+    processes.shutdown = lambda: (
+        PartialState().wait_for_everyone()
+    )  # They have more to do together.
     record = {game: two_steps(game, overrides) for game in GAMES}
     run = ["train", *overrides, *VOTERS, "trainer.refresh_voters=2", "steps=5"]
     alft(*run, "output_dir=unbroken")

@@ -108,7 +108,7 @@ def test_a_signal_saves_and_stops_after_the_step(tmp_path, number):
     trainer = build(tmp_path, parts={"callbacks": [Signal()]}, save_steps=100)
     assert trainer.train().global_step == 2
     assert trainer.stop_signal == number
-    assert checkpoints.last_whole(tmp_path).name == "checkpoint-2"
+    assert checkpoints.last_complete(tmp_path).name == "checkpoint-2"
     assert signal.getsignal(number) == handler
 
 
@@ -120,7 +120,7 @@ def test_a_loss_that_is_not_finite_stops_the_run_before_the_update(tmp_path):
     with pytest.raises(TrainingFailed, match="at step 3"):
         trainer.train()
     assert tiny.weights(trainer.model).isfinite().all()
-    assert checkpoints.last_whole(tmp_path).name == "checkpoint-2"
+    assert checkpoints.last_complete(tmp_path).name == "checkpoint-2"
 
 
 def test_a_hub_token_is_not_saved(tmp_path):

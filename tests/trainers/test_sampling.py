@@ -10,8 +10,8 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 from alft.errors import TrainingFailed
 from alft.trainers.sharing import attention, local, memory, packed_decoder, sampling
-from alft.trainers.sharing.adapters import folded_adapters
 from alft.trainers.sharing.cache import in_place
+from alft.trainers.sharing.fast_weights import folded_adapters
 from alft.trainers.sharing.sampling import sample, stem_of
 from tests import tiny
 

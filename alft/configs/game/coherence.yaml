@@ -1,3 +1,3 @@
-# Pays for agreement.
+# Rewards agreement.
 name: coherence
 kl_weight: 0.1

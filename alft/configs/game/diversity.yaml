@@ -1,3 +1,3 @@
-# Pays for rare answers.
+# Rewards rare answers.
 name: diversity
 kl_weight: 1.0

@@ -1,5 +1,5 @@
 # @package _global_
-# Pays for answers that are rarer than you want them to be.
+# Rewards answers that are rarer than you want them to be.
 game:
   name: target
   distribution: null  # one target for all prompts, or its file; else a column of that name

@@ -79,7 +79,7 @@ def _parquet(path: Path) -> Iterator[Row]:
         require_bounded(path, path.stat().st_size, sum(sizes))
         records = pyarrow.parquet.read_table(content).to_pylist()
     except pyarrow.ArrowException as error:
-        raise InputError(f"{path} is not a whole Parquet file: {error}") from error
+        raise InputError(f"{path} is not a complete Parquet file: {error}") from error
     for number, record in enumerate(records, 1):
         yield Row(f"{path}, row {number}", record)
 

@@ -1,4 +1,4 @@
-"""Which models can take which short cuts. Tests hold each family against its own attention."""
+"""Which models can use prefix sharing. Tests hold each family against its own attention."""
 
 from typing import Any
 

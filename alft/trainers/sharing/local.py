@@ -12,10 +12,9 @@ from transformers import GenerationConfig
 
 from alft.errors import notice
 from alft.trainers.overriding import overridden
-from alft.trainers.sharing.adapters import FEWEST_TOKENS, folded_adapters
 from alft.trainers.sharing.attention import without_cudnn
-from alft.trainers.sharing.casts import cast_once
 from alft.trainers.sharing.drawing import Uniforms, require_finite_logits
+from alft.trainers.sharing.fast_weights import FEWEST_TOKENS, cast_once, folded_adapters
 from alft.trainers.sharing.memory import batch_within, sampling_memory
 from alft.trainers.sharing.sampling import Sample, stream
 from alft.trainers.sharing.stopping import StopRule
