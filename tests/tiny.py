@@ -2,6 +2,7 @@
 
 from itertools import product
 
+import pytest
 import torch
 from datasets import Dataset
 from tokenizers import Tokenizer, decoders, models
@@ -206,3 +207,9 @@ def weights(network):
 
 def logged(built, name):
     return [row[name] for row in built.state.log_history if name in row]
+
+
+def two_quick(names, quick):
+    """Parameters for a test of model families. All but the `quick` two are slow tests."""
+    slow = [pytest.mark.slow, pytest.mark.family]
+    return [pytest.param(name, marks=[] if name in quick else slow) for name in names]

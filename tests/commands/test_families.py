@@ -74,7 +74,7 @@ def logits(model):
 
 
 @pytest.mark.parametrize("lora", [True, False], ids=["lora", "full"])
-@pytest.mark.parametrize("family", families.FAMILIES)
+@pytest.mark.parametrize("family", tiny.two_quick(families.FAMILIES, ("qwen2", "gemma3")))
 def test_a_family_trains_resumes_evaluates_and_reloads(alft, models, family, lora):
     start, command = save(family), ["train", *RUN, f"model.lora={lora}", "eval.prompts=0"]
     alft(*command)

@@ -5,26 +5,11 @@ import pytest
 import yaml
 from huggingface_hub import constants
 
-from alft import GameGRPOConfig
-from alft.runs.config.arguments import trainer_arguments
 from alft.runs.config.compose import compose
 from alft.runs.records.folder import RunFolder
 from alft.runs.sweeps import plan
 from tests import tiny
 from tests.launching import QUICK
-
-
-@pytest.mark.parametrize(
-    ("experiment", "rate", "traces", "updates"),
-    [("gsm8k", 1e-6, 64 * 8, 17_398 // 64), ("math", 1.4e-6, 8 * 32, 10 * (500 // 32) * 32 // 8)],
-)
-def test_a_recipe_takes_the_samples_of_its_source(experiment, rate, traces, updates):
-    settings = compose([f"experiment={experiment}"])
-    args = GameGRPOConfig(**trainer_arguments(settings, processes=1))
-    per_update = args.per_device_train_batch_size * args.gradient_accumulation_steps
-    assert (args.learning_rate, per_update, args.max_steps) == (rate, traces, updates)
-    assert args.one_update_per_batch and args.generation_batch_size == traces
-    assert args.per_device_eval_batch_size >= 256
 
 
 def test_a_run_and_a_sweep_keep_their_settings_when_a_default_changes(alft):

@@ -54,7 +54,7 @@ def assert_same_gradient(folder, architecture, script, **settings):
         )
 
 
-@pytest.mark.parametrize("architecture", families.ATTENTION_ONLY)
+@pytest.mark.parametrize("architecture", tiny.two_quick(families.ATTENTION_ONLY, ("qwen2", "gpt2")))
 @pytest.mark.parametrize(("lora", "micro_batch"), [(False, 16), (True, 2)])
 def test_the_gradient_is_the_plain_paths(tmp_path, architecture, lora, micro_batch):
     assert_same_gradient(
@@ -238,7 +238,10 @@ def test_no_pass_holds_more_tokens_than_a_plain_micro_batch(data):
         assert tokens <= micro_batch * (prompt + width)
 
 
-@pytest.mark.parametrize("architecture", [*families.ATTENTION_ONLY, *families.HYBRIDS])
+@pytest.mark.parametrize(
+    "architecture",
+    tiny.two_quick([*families.ATTENTION_ONLY, *families.HYBRIDS], ("qwen2", "qwen3_5_text")),
+)
 def test_the_sampler_draws_from_the_policy(architecture):
     network, prompts, draws = tiny.family(architecture, "ab").eval(), [[1], [2, 1, 1, 2, 2]], 1500
     plain = copy.deepcopy(network)

@@ -3,6 +3,8 @@
 import json
 import re
 from collections.abc import Sequence
+from copy import deepcopy
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -132,20 +134,11 @@ def _compose_groups(
         if group in _OF_CLASSES and option not in group_options(group, config_dir)
     }
     overrides = [f"{g}={'custom' if g in classes else option}" for g, option in choices.items()]
-    if config_dir is not None:
-        address = json.dumps(f"file://{config_dir.resolve().as_posix()}", ensure_ascii=False)
-        overrides.append(f"hydra.searchpath=[{address}]")
-    try:
-        with hydra.initialize_config_dir(str(CONFIGS), version_base="1.3"):
-            tree = _plain(hydra.compose("config", overrides, return_hydra_config=True))
-    except (
-        HydraException,
-        OmegaConfBaseException,
-        yaml.YAMLError,
-        ValueError,
-        RecursionError,
-    ) as error:
-        raise InputError(f"The configs do not compose: {reason(error)}") from error
+    tree = (
+        _composed(tuple(overrides), config_dir)
+        if config_dir
+        else deepcopy(_shipped(tuple(overrides), None))
+    )
     if "experiment" in tree:
         raise InputError("An experiment's file must begin with the line `# @package _global_`.")
     for group in GROUPS:
@@ -163,6 +156,28 @@ def _compose_groups(
         if alias.removeprefix("trainer.") in tree["trainer"]:
             raise InputError(f"A config file sets {alias}. In a file, set {key} instead.")
     return tree, tree.pop("hydra")["runtime"]["choices"]
+
+
+def _composed(choices: tuple[str, ...], config_dir: Path | None) -> dict[str, Any]:
+    overrides = list(choices)
+    if config_dir is not None:
+        address = json.dumps(f"file://{config_dir.resolve().as_posix()}", ensure_ascii=False)
+        overrides.append(f"hydra.searchpath=[{address}]")
+    try:
+        with hydra.initialize_config_dir(str(CONFIGS), version_base="1.3"):
+            return _plain(hydra.compose("config", overrides, return_hydra_config=True))
+    except (
+        HydraException,
+        OmegaConfBaseException,
+        yaml.YAMLError,
+        ValueError,
+        RecursionError,
+    ) as error:
+        raise InputError(f"The configs do not compose: {reason(error)}") from error
+
+
+_shipped = cache(_composed)
+"""Hydra takes a tenth of a second, and a sweep asks for the same groups for job after job."""
 
 
 def _implied_choices(tree: dict[str, Any], chosen: dict[str, str]) -> dict[str, str]:
