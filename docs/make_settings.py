@@ -7,11 +7,11 @@ from pathlib import Path
 from alft import GameGRPOConfig
 from alft.configs import objective
 from alft.configs.run_settings import Settings
-from alft.trainers.config import TrainerSettings
+from alft.configs.trainer_settings import TrainerSettings
 
 OPENING = """# Settings
 
-Give a setting as `KEY=VALUE`, or in [a config file](training.md#your-own-experiment). The defaults
+Give a setting as `KEY=VALUE`, or in [a config file](training.md#settings). The defaults
 here hold unless an experiment or a config group has its own, and `alft train --show` prints the
 values that a command would use. [Data](data.md) has the `data.…` keys. This page is made by
 `python -m docs.make_settings`.

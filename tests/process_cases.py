@@ -72,7 +72,7 @@ def _play(folder, script, stem="", micro_batch=12, family=None, **settings):
     return {
         "processes": trainer.accelerator.num_processes,
         "gradient": gradient,
-        "rows": [len(batch["advantages"]) for batch in trainer._buffered_inputs],
+        "rows": [len(batch["advantages"]) for batch in trainer._passes],
         "advantages": torch.tensor([[t.advantage for t in g.traces] for g in trainer.groups]),
         "metrics": {name: logs[name] for name in names},
         "target": trainer.referee.average.state(),

@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.stats import binom
 
-from alft import group_advantages
+from alft import Referee, group_advantages
 from alft.errors import InputError
 from alft.estimators import ESTIMATORS, get_estimator
 
@@ -73,7 +73,13 @@ def test_expected_gradient_is_exactly_that_of_the_tables_expectation(name, game,
 def test_expected_gradient_at_the_default_group_size(name):
     chances = torch.tensor([0.8, 0.2], dtype=torch.float64)
     links = torch.tensor([link_of(TABLES[name].table(15), p) for p in (0.8, 0.2)], dtype=float)
-    found = expected_gradient(chances, [0, 1], 16, estimator=TABLES[name])
+    # The 65,536 groups come to 17, by how many traces give the second answer.
+    groups = (torch.arange(16) < torch.arange(17)[:, None]).long()
+    weights = torch.tensor(binom.pmf(range(17), 16, 0.2))
+    scores = torch.eye(2, dtype=torch.float64)[groups] - chances
+    found = (
+        torch.einsum("g,gk,gkz->z", weights, group_advantages(groups, TABLES[name]), scores) / 16
+    )
     torch.testing.assert_close(found, softmax_gradient(chances, links), rtol=0, atol=1e-9)
 
 
@@ -276,3 +282,13 @@ def test_bad_input_is_named(change, message):
     arguments = {"ids": torch.zeros(1, 4, dtype=int), "estimator": TABLES["aqp"]} | change
     with pytest.raises(InputError, match=message):
         group_advantages(**arguments)
+
+
+@pytest.mark.parametrize("scaling", ["group", "batch"])
+@pytest.mark.parametrize("answers", ["1234", "1122", "1111"])
+def test_equal_rewards_are_not_divided_by_nothing(scaling, answers):
+    """Their recounted baseline can differ from them, though their deviation is 0."""
+    referee = Referee(game="diversity", scale_rewards=scaling)
+    found = referee.judge([referee.group({}, list(answers))]).advantages
+    plain = group_advantages(torch.tensor([list(map(int, answers))]), TABLES["aqp"], "diversity")
+    torch.testing.assert_close(found, plain.sign(), rtol=0, atol=1e-3)

@@ -79,7 +79,7 @@ def test_links_between_pages_lead_somewhere(page):
         assert anchor in [re.sub(r"[^\w -]", "", h.lower()).replace(" ", "-") for h in headings]
 
 
-@pytest.mark.parametrize("package", ["configs", "referee", "trainers"])
+@pytest.mark.parametrize("package", ["configs", "data", "referee", "runs", "trainers"])
 def test_a_packages_map_names_each_of_its_files_and_no_other(package):
     folder = ROOT / "alft" / package
     named = set(re.findall(r"\w+\.py", (folder / "__init__.py").read_text()))

@@ -3,6 +3,7 @@
 A trace is one sampled completion, and its siblings are the other traces of its group. X_i is the
 count of trace i's answer among the K traces, and t_n is the estimator's table for n samples. The
 sign σ is +1 for coherence and −1 for diversity, β is the reward scale, and λ is the KL weight.
+TRL names the KL weight `beta`, so the field of that name is λ.
 
                  mode=unbiased                        mode=paper (Mohri et al. 2026, Algorithm 1)
     reward       R_i = σβ·t_{K−1}[X_i − 1]            R_i = σβ·t_K[X_i]
@@ -10,6 +11,9 @@ sign σ is +1 for coherence and −1 for diversity, β is the reward scale, and 
                  recounted without trace i
     advantage    A_i = R_i − b_i                      A_i = (R_i − b) / (std R + 1e-4)
     KL           −λ·log(π/π₀) is added to R_i         a per-token term of the loss
+
+The recount has one sample fewer, so it reads t_{K−2}, shifted to give a unanimous group zero
+advantage. Other groups' advantages need not sum to zero.
 
 `count_rewards` gives R, `sibling_rewards` the terms of b, and `advantages` A. Every trainer, game
 and simulation gets its advantages from that last function. All tensors are [groups, K] unless a
@@ -79,6 +83,7 @@ def group_advantages(
         [groups, K] on the device of `ids`, in float64, or in float32 on Apple's GPUs.
     """
     objective = Objective(
+        game=game,
         mode=mode,  # type: ignore[arg-type]
         reward_scale=reward_scale,
         no_answer_reward=no_answer_reward,
@@ -124,7 +129,8 @@ def advantages(
     """
     rewards, extra = floats(rewards, rewards), floats(extra, rewards)
     if log_ratios is not None:
-        extra = extra - objective.beta * floats(log_ratios, rewards)
+        kl_weight = objective.beta
+        extra = extra - kl_weight * floats(log_ratios, rewards)
     weight: Tensor | float = 1.0
     if history is not None:
         weight, earlier_rewards = history
@@ -141,7 +147,8 @@ def advantages(
     if objective.scaling == "none":
         return centred
     spread = relative.std(dim=1, keepdim=True) if objective.scaling == "group" else totals.std()
-    return centred / (spread + STD_FLOOR)
+    # A recounted baseline can differ from rewards that are all equal, whose deviation is zero.
+    return centred / (spread.maximum(centred.mean(dim=1, keepdim=True).abs()) + STD_FLOOR)
 
 
 def leave_one_out(rewards: Tensor) -> Tensor:
@@ -239,7 +246,7 @@ def _by_labels(rules: Rules, answers: Answers) -> Tensor:
         by_hits = np.append(by_hits, by_hits[-1])
     else:
         by_hits = estimator.by_hits(answers.group_size - 1)
-    # A baseline may be any function of the other traces. This takes the one left out for right.
+    # In a baseline, the trace that was left out is counted as right. Any fixed choice is unbiased.
     others = (right.long().sum(dim=1, keepdim=True) - 1).clamp(min=0)
     return right * floats(by_hits[answers.left_out :], others)[others]
 

@@ -38,7 +38,7 @@ def game_rewards(game: Game, round: Round) -> Tensor:
     return rewards
 
 
-def sibling_rewards(game: Game, round: Round) -> Tensor:
+def game_sibling_rewards(game: Game, round: Round) -> Tensor:
     """[groups, K, K−1]: the rewards of each trace's siblings, in the group without that trace."""
     if not game.has_own_rewards:  # The same as below, in one batch.
         return advantages.sibling_rewards(game.rules, round.answers)

@@ -1,7 +1,7 @@
 """Accuracy and collapse, from groups of sampled answers. docs/metrics.md defines each metric.
 
 A metric is one entry of `group_metrics`. That puts it in the logs, in wandb and in `alft eval`'s
-file. To show it in the terminal, the report and the model card too, give it a label in `HEADLINE`.
+file. To show it in the terminal, the report and the model card too, list it in `SHOWN`.
 """
 
 import math
@@ -10,7 +10,7 @@ from collections import Counter
 from collections.abc import Collection, Iterable, Sequence
 from itertools import combinations
 from statistics import fmean
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import gammaln, xlogy
@@ -19,21 +19,32 @@ from scipy.stats import bootstrap
 from alft.answers.groups import Group
 
 RESAMPLES = 1000
-HEADLINE = {
-    "target_distance": "Distance from target",
-    "target_distance_floor": "  a perfect model's",
-    "off_target_rate": "Off target",
-    "accuracy": "Sampled accuracy",
-    "distinct_right_answers": "Different right answers",
-    "greedy_accuracy": "Greedy accuracy",
-    "wording_agreement": "Wordings that agree",
-    "majority_accuracy": "Majority accuracy",
-    "majority_gap": "Majority − sampled",
-    "answer_entropy": "Answer entropy",
-    "top_answer_share": "Top answer's share",
-    "no_answer_rate": "No answer",
+
+
+class Shown(NamedTuple):
+    """How a metric appears. It is in the terminal's tables and the model card in any case."""
+
+    label: str
+    compared: bool = True
+    """Whether the report's tables compare runs by it."""
+    drawn: bool = True
+    """Whether the report draws its curve."""
+
+
+SHOWN = {
+    "target_distance": Shown("Distance from target"),
+    "target_distance_floor": Shown("  a perfect model's", compared=False, drawn=False),
+    "off_target_rate": Shown("Off target"),
+    "accuracy": Shown("Sampled accuracy"),
+    "distinct_right_answers": Shown("Different right answers"),
+    "greedy_accuracy": Shown("Greedy accuracy", drawn=False),
+    "wording_agreement": Shown("Wordings that agree", compared=False, drawn=False),
+    "majority_accuracy": Shown("Majority accuracy", drawn=False),
+    "majority_gap": Shown("Majority − sampled", compared=False, drawn=False),
+    "answer_entropy": Shown("Answer entropy"),
+    "top_answer_share": Shown("Top answer's share"),
+    "no_answer_rate": Shown("No answer", compared=False, drawn=False),
 }
-"""The metrics that tables show, in order, each with its label."""
 
 
 def pass_at(k: int, samples: int, correct: int) -> float:
@@ -150,12 +161,13 @@ def interval(values: np.ndarray) -> tuple[float, float]:
 
 
 def metric_labels(metrics: Collection[str], every_pass: bool = False) -> dict[str, str]:
-    """`HEADLINE`, with pass@k after the accuracies: for the largest k, or for every k above 1."""
+    """The labels of `SHOWN`, of pass@k for the largest k or every k, and of the user's rewards."""
     found = (re.fullmatch(r"pass_at_(\d+)", name) for name in metrics)
     sizes = sorted({int(match[1]) for match in found if match} - {1})
     passes = [(f"pass_at_{k}", f"pass@{k}") for k in (sizes if every_pass else sizes[-1:])]
     rewards = [(n, n.replace("reward_", "Reward: ", 1)) for n in metrics if _is_reward(n)]
-    place, items = list(HEADLINE).index("answer_entropy"), list(HEADLINE.items())
+    place = list(SHOWN).index("answer_entropy")
+    items = [(name, shown.label) for name, shown in SHOWN.items()]
     return dict(items[:place] + passes + items[place:] + rewards)
 
 

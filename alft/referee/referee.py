@@ -256,7 +256,7 @@ class Referee:
             None,
         )
         if objective.mode == "unbiased":
-            of_siblings = asking.sibling_rewards(game, round)
+            of_siblings = asking.game_sibling_rewards(game, round)
         if objective.mode == "unbiased" and objective.beta:
             if any(trace.log_ratio is None for group in round.groups for trace in group.traces):
                 raise InputError(f"kl_weight={objective.beta:g} needs each trace's log_ratio.")
@@ -308,7 +308,7 @@ class Referee:
             "steps": self.steps,
             "guard": asdict(self.guard),
             "kind": self.reader.kind,
-            "target": self.average.state(),
+            "target": self.average.state(),  # The paper calls the running average a target.
             "parts": {name: part.state() for name, part in self._parts.items()},
         }
         storage.write_json(Path(folder, saved_state.FILE), state, saved_state.VERSION)

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from alft import plugins
 from alft.configs.objective import Objective
 from alft.errors import InputError, require_choice
 from alft.estimators.base import Estimator, checked_table
@@ -31,7 +32,7 @@ class Rules:
     def __post_init__(self) -> None:
         require_choice("game", self.game, SIGNS)
         objective, estimator = self.objective, self.estimator
-        got = f"got game={self.game} and estimator={estimator.name}"
+        got = f"got game={plugins.name_of(objective.game)} and estimator={estimator.name}"
         if self.has_voters and (self.game != "coherence" or not estimator.has_table):
             raise InputError(f"Voters need game=coherence and an estimator with a table; {got}.")
         if self.game == "target" and not estimator.has_table:

@@ -10,22 +10,11 @@ import numpy as np
 from scipy import stats
 
 from alft.errors import InputError, suggest
-from alft.referee.metrics import metric_labels
+from alft.referee.metrics import SHOWN, metric_labels
 from alft.reporting.comparison import Run, comparable_settings, over_seeds
 
 ENOUGH_SEEDS = 3
 START = "start"
-_COMPARED = (
-    *("target_distance", "off_target_rate", "accuracy", "greedy_accuracy", "majority_accuracy"),
-    *(
-        "distinct_right_answers",
-        "pass_at_",
-        "answer_entropy",
-        "top_answer_share",
-        "length",
-        "reward_",
-    ),
-)
 # Runs that differ only in settings that begin so have the same untrained model and evaluation.
 _OF_TRAINING = (
     *("estimator.", "mode", "K", "seed", "steps", "prompts_per_step", "game.kl_weight"),
@@ -100,7 +89,8 @@ class Comparison:
         self.baseline = None if list(baseline) == [START] else self._find(baseline)
         names = dict.fromkeys(name for run in runs if run.summary for name in run.summary["after"])
         labels = metric_labels(names) | {"length": "Length"}
-        self.labels = {m: labels[m] for m in labels if m in names and m.startswith(_COMPARED)}
+        hidden = {name for name, shown in SHOWN.items() if not shown.compared}
+        self.labels = {name: labels[name] for name in labels if name in names.keys() - hidden}
 
     def start_of(self, variant: Variant) -> Variant:
         """All evaluations of its untrained model, which other variants' runs may have made."""

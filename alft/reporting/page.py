@@ -9,7 +9,7 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 from matplotlib.figure import Figure
 
 from alft.errors import harmless
-from alft.referee.metrics import HEADLINE
+from alft.referee.metrics import SHOWN
 from alft.reporting import plotting
 from alft.reporting.comparison import Condition, conditions
 from alft.reporting.differences import Comparison
@@ -17,15 +17,7 @@ from alft.reporting.rollouts import counted_with
 from alft.reporting.target_plots import target_bars
 from alft.reporting.trade_off import trade_off
 
-_DRAWN = (
-    "target_distance",
-    "off_target_rate",
-    "accuracy",
-    "distinct_right_answers",
-    "answer_entropy",
-    "top_answer_share",
-)
-METRICS = {name: HEADLINE[name] for name in _DRAWN}
+METRICS = {name: shown.label for name, shown in SHOWN.items() if shown.drawn}
 
 
 def render(title: str, comparison: Comparison, faults: list[str]) -> str:

@@ -20,7 +20,7 @@ from alft.runs.records.folder import DATA_CHANGED, RunFolder
 
 
 def training_prompts(settings: Settings, tokenizer: Any, run: RunFolder | None = None) -> Prompts:
-    """The rows that a resumed `run` has stored. Files are read only if it names them anew."""
+    """The stored rows of a resumed `run`, or the files' if it has none or `data.…` changed."""
     if run and run.has_begun and run.read_config()[0]["data"] == settings.data.model_dump():
         stored = _stored(run, settings)
         if stored:

@@ -129,9 +129,10 @@ class GameGRPOTrainer(GRPOTrainer):
 
         self.groups: list[Group] = []
         self.held_out_groups: list[Group] = []
-        self._drawn: Tokens | None = None
-        self._completions: list[Completion] = []
-        self._passes: list[Batch] = []
+        # TRL's methods have no arguments or results for these, so they go between them on `self`.
+        self._drawn: Tokens | None = None  # From `_roll_out` to `_generate_single_turn`.
+        self._completions: list[Completion] = []  # From `_calculate_rewards` to `_roll_out`.
+        self._passes: list[Batch] = []  # The step's micro-batches, for `compute_loss`.
         self._resumed_step = 0
         self._build_sampling_and_scoring()
         self._build_callbacks()
@@ -245,7 +246,8 @@ class GameGRPOTrainer(GRPOTrainer):
     def compute_loss(self, model: Any, inputs: Batch, *arguments: Any, **options: Any) -> Tensor:
         """TRL's loss of one micro-batch. In unbiased mode, it has no per-token KL term."""
         args, metrics, training = self.args, self._mode_metrics, self.model.training
-        if self._passes and training and self.is_in_train:  # TRL's shuffle has split the groups.
+        # TRL has shuffled the rows. Prefix sharing takes the same rows, with groups kept together.
+        if self._passes and training and self.is_in_train:
             inputs = self._passes[self._step % args.steps_per_generation]
         trl_loss = super().compute_loss
 

@@ -63,6 +63,7 @@ def test_what_is_too_large_to_compute_is_compared_as_text(answer):
         ". ",
     ],
 )
+@pytest.mark.slow
 def test_a_megabyte_of_repetition_is_read_in_bounded_memory(piece):
     text = "The answer is " + piece * (10**6 // len(piece))
     answer_key("x+1")  # Loads the parser.

@@ -151,6 +151,7 @@ def test_different_answers_have_different_keys():
     assert [(a, b) for a, b in combinations(firsts, 2) if answer_key(a) == answer_key(b)] == []
 
 
+@pytest.mark.slow
 def test_keys_do_not_depend_on_order_thread_or_process():
     answers = [spellings[-1] for spellings in ANSWERS]
     keys._short_key.cache_clear()

@@ -7,7 +7,8 @@ from alft.errors import InputError
 from alft.estimators import ESTIMATORS
 from alft.runs.config.arguments import trainer_arguments
 from alft.runs.config.building import build_estimator
-from alft.runs.config.compose import CONFIGS, compose, group_options
+from alft.runs.config.compose import CONFIGS, compose, group_options, repeated
+from alft.runs.config.overrides import key_of
 from alft.trainers.config import GameGRPOConfig
 
 NEEDS = {
@@ -152,3 +153,17 @@ def test_a_games_name_brings_its_kl_weight():
 
 def test_a_reward_that_trl_cannot_call_is_refused_before_training(train):
     assert "**kwargs" in train("rewards=[{function: statistics.mean}]", code=2).err
+
+
+@pytest.mark.parametrize(
+    ("earlier", "now"),
+    [
+        (["game=target", "game.distribution={a:1,b:1}", "game.distribution.b=3"], []),
+        (["steps=20", "trainer.save_steps=${steps}"], ["steps=40"]),
+        (["trainer={top_p:0.9,save_steps:5}"], ["trainer={save_steps:5}"]),
+    ],
+)
+def test_a_repeated_command_means_what_it_would_mean_afresh(earlier, now):
+    command = [*(line for line in earlier if key_of(line) not in map(key_of, now)), *now]
+    assert repeated(compose(earlier).model_dump(), earlier, command) in (None, compose(command))
+    assert repeated(compose(earlier).model_dump(), earlier, earlier) == compose(earlier)

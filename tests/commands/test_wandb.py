@@ -130,6 +130,7 @@ def test_a_stopped_run_is_preempted_and_its_resume_repeats_no_step(train, monkey
     assert sum(record.HasField("preempting") for record in records("run")) == 1
 
 
+@pytest.mark.slow
 def test_a_server_that_does_not_answer_leaves_an_offline_run(train, monkeypatch):
     timeouts, finish = [], wandb.Run.finish
 

@@ -53,7 +53,10 @@ def test_beyond_float64_minimax_is_bounded_and_states_its_distance():
     assert certificate.bias < least_bias(33)  # The optimum for 33 samples is among its choices.
 
 
-@pytest.mark.parametrize("samples", [3, 4, 7, 8, 15, 16, 31, 32, 63, 64])
+@pytest.mark.parametrize(
+    "samples",
+    [3, 4, 7, 8, 15, 16, 31, 32, *(pytest.param(n, marks=pytest.mark.slow) for n in (63, 64))],
+)
 def test_against_independently_solved_optima(shared, samples):
     known = json.loads((shared / "reference/tables.json").read_text())[str(samples)]
     assert least_bias(samples) == pytest.approx(known["minimax_bias"], rel=1e-5)

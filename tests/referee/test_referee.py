@@ -20,6 +20,7 @@ def batch(referee, chance, prompts="pqrs", size=4):
     ]
 
 
+@pytest.mark.slow
 def test_it_needs_no_library_of_models():
     code = (
         "import sys; from alft import Referee; r = Referee(terms={'gold': 1, 'commonness': 1});"

@@ -131,11 +131,10 @@ def test_a_run_keeps_the_correction_for_vllm_that_it_began_with(release, run):
     assert correction == ("sequence_mask" if release == 1 else None)
 
 
-@pytest.mark.parametrize(("release", "folder"), [*RUNS, (1, "sweep"), (2, "sweep"), (3, "sweep")])
-def test_it_is_reported(alft, folder):
-    runs = 2 if folder == "sweep" else 1
-    assert "Left out" not in alft("report", folder).err
-    assert f"{runs} of {runs} runs finished" in Path(folder, "report.html").read_text("utf-8")
+@pytest.mark.parametrize(("release", "runs"), [(1, 4), (2, 5), (3, 7)])
+def test_every_run_is_reported(alft, runs):
+    assert "Left out" not in alft("report", ".").err
+    assert f"{runs} of {runs} runs finished" in Path("report.html").read_text("utf-8")
 
 
 @pytest.mark.parametrize(("release", "estimator"), [(1, "kl_log"), (2, "pass_at_k"), (3, "maxrl")])

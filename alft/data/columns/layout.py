@@ -47,7 +47,7 @@ _RUNS = (list(ascii_lowercase), list(map(str, range(27))), list(map(str, range(1
 
 @dataclass
 class Layout:
-    """Of several columns of prompts or labels, which never disagree, a row's first counts."""
+    """The columns for each role. Where a role has several, a row's first filled cell is read."""
 
     prompt: list[str] = field(default_factory=list)
     template: dict[str, str] = field(default_factory=dict)

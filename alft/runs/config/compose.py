@@ -50,14 +50,21 @@ def repeated(
 ) -> Settings | None:
     """A stored run's settings, if these overrides repeat the `earlier` ones that it was run with.
 
-    Only the overrides that are new or have changed are applied. So the run keeps its settings,
-    whatever has become of the defaults and of its overrides' names. A file of targets is read
-    again, so that a change to it is noticed.
+    An override that has not changed is not applied again. So the run keeps its settings, whatever
+    has become of the defaults and of its overrides' names. None means that the command is another
+    one: it leaves a key out, chooses another group, or changes a mapping.
     """
     was, now = ({key_of(line): line for line in lines} for lines in (earlier, overrides))
-    new = [line for key, line in now.items() if was.get(key) != line or key == "game.distribution"]
-    if was.keys() - now.keys() - {"output_dir", "resume"} or set(map(key_of, new)) & set(GROUPS):
+    if was.keys() - now.keys() - {"output_dir", "resume"}:
         return None
+    new = []
+    for key, line in now.items():
+        is_changed = was.get(key) != line
+        if is_changed and (key in GROUPS or "={" in was.get(key, "")):
+            return None
+        # A file of targets may have been edited, and so may the key that an interpolation names.
+        if is_changed or key.startswith("game.distribution") or "${" in line:
+            new.append(line)
     return changed(stored, new, None)
 
 
