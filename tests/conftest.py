@@ -1,5 +1,6 @@
 import gc
 import os
+import sys
 import warnings
 from dataclasses import dataclass
 from pathlib import Path
@@ -14,6 +15,9 @@ os.environ["WANDB_MODE"] = "offline"
 os.environ["WANDB_ERROR_REPORTING"] = "false"
 # The suite runs one worker on each core.
 os.environ["OMP_NUM_THREADS"] = "1"
+
+gc.set_threshold(100_000)  # The default collects too often while large libraries load.
+_frozen = {"modules": 0}
 
 settings.register_profile("alft", derandomize=True, deadline=None, max_examples=60, database=None)
 settings.load_profile("alft")
@@ -31,10 +35,14 @@ def cache_of_this_test_run(tmp_path_factory):
     os.environ["ALFT_CACHE"] = str(shared_by_workers / "cache")
 
 
-@pytest.fixture(scope="session", autouse=True)
+@pytest.fixture(autouse=True)
 def imports_are_no_garbage():
     """Accelerate collects garbage whenever training starts, and would look through every module."""
-    gc.freeze()
+    yield
+    if len(sys.modules) != _frozen["modules"]:
+        _frozen["modules"] = len(sys.modules)
+        gc.collect()
+        gc.freeze()
 
 
 @pytest.fixture(scope="session")
