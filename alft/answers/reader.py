@@ -205,7 +205,12 @@ def answer_in_label(label: str) -> str | None:
 
 
 def group_answers(texts: Iterable[str], reader: AnswerReader | None = None) -> list[int]:
-    """For each completion an id, equal for equal answers and −1 for none."""
+    """For each completion an id, equal for equal answers and −1 for none.
+
+    Args:
+        texts: One prompt's completions.
+        reader: How answers are found and compared. By default, as mathematics.
+    """
     if isinstance(texts, str):
         raise InputError("group_answers takes a list of completions, not one string.")
     reader = reader or AnswerReader()

@@ -45,7 +45,12 @@ ESTIMATORS: dict[str, type[Estimator]] = {
 
 
 def get_estimator(name: str = "aqp", **options: Any) -> Estimator:
-    """An estimator by name: one that docs/estimators.md lists, or `my_module.MyClass`."""
+    """An estimator, whose `table(n)` is a float64 array of n + 1 entries.
+
+    Args:
+        name: One that docs/estimators.md lists, or your own class as `my_module.MyClass`.
+        **options: The arguments of its class, such as `bias_ratio` for "aqp".
+    """
     found = plugins.find("estimator", name, ESTIMATORS)
     plugins.require_options(f"The estimator {name}", found, options)
     if name in ESTIMATORS and any(isinstance(value, str) for value in options.values()):

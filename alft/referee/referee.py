@@ -37,6 +37,8 @@ from alft.referee.voters import Voters
 
 @dataclass
 class Verdict:
+    """What `Referee.judge` returns. The tensors are on the CPU."""
+
     rewards: Tensor
     """[groups, K], of the game and its terms."""
     advantages: Tensor
@@ -185,7 +187,13 @@ class Referee:
             self.checker.mark(traces, rows)
 
     def group(self, row: Mapping[str, Any], traces: Sequence[Trace | str]) -> Group:
-        """The group of a row of data. A trace that is given as text is read as a finished one."""
+        """Read one prompt's completions into a group for `judge`.
+
+        Args:
+            row: The prompt's row of the data: `prompt`, and any label or other column.
+            traces: Its K completions. A text is read as a finished one. For one that the length
+                limit cut off, pass `referee.reader.trace(text, finished=False)`.
+        """
         texts = [trace for trace in traces if isinstance(trace, str)]
         fresh = iter(self.reader.traces(texts, rows=[row] * len(texts)))
         read = [next(fresh) if isinstance(trace, str) else trace for trace in traces]

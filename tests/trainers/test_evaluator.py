@@ -1,5 +1,7 @@
 """Held-out prompts are sampled as one stream, which can be stopped and taken up again."""
 
+from statistics import fmean
+
 import pytest
 import torch
 from datasets import Dataset
@@ -109,3 +111,38 @@ def test_other_weights_or_settings_do_not_take_up_its_prompts(stopped, caplog, c
     trainer.sample_held_out()
     assert "An earlier evaluation" not in caplog.text
     assert list(stopped.glob(".evaluation*"))
+
+
+def test_trls_logs_have_the_rewards_of_each_prompt_once(tmp_path):
+    def letters(completions, **_):
+        return [float(len(text)) for text in completions]
+
+    parts = {"eval_dataset": ROWS, "reward_funcs": letters}
+    settings = {"per_device_eval_batch_size": 12, "reward_weights": [0.5]}  # The last is not full.
+    trainer = tiny.trainer(tmp_path, prompts=ROWS, parts=parts, **settings)
+    metrics, groups = trainer.evaluate(), trainer.held_out_groups
+    game = float(trainer.referee.judge(groups, training=False).rewards.mean())
+    length = fmean(len(trace.text) for group in groups for trace in group.traces)
+    assert metrics["eval_rewards/game/mean"] == pytest.approx(game, abs=1e-5)
+    assert metrics["eval_reward_letters"] == pytest.approx(length)
+    assert metrics["eval_reward"] == pytest.approx(game + 0.5 * length, abs=1e-5)
+
+
+def test_a_stream_of_held_out_rows_is_evaluated_as_a_table_is(tmp_path):
+    trainer = build(tmp_path, per_device_eval_batch_size=12)
+    table = seen(trainer.sample_held_out())
+    trainer.evaluate(ROWS.to_iterable_dataset())
+    assert seen(trainer.held_out_groups) == table
+
+
+@pytest.mark.filterwarnings("ignore:.*experimental")
+def test_a_users_rollouts_are_what_is_evaluated(tmp_path):
+    def always_a(prompts, trainer):
+        prompt_ids = trainer.processing_class(prompts)["input_ids"]
+        ends = [[1, tiny.END]] * len(prompts)
+        return {"prompt_ids": prompt_ids, "completion_ids": ends, "logprobs": None}
+
+    parts = {"eval_dataset": ROWS, "rollout_func": always_a}
+    trainer = tiny.trainer(tmp_path, prompts=ROWS, parts=parts)
+    trainer.train()
+    assert trainer.evaluate()["eval_accuracy"] == 1 and len(trainer.held_out_groups) == len(ROWS)
