@@ -14,6 +14,7 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
+from alft import processes
 from alft.errors import AlftWarning, harmless
 
 
@@ -35,7 +36,7 @@ def set_up() -> None:
     os.environ.setdefault("TOKENIZERS_PARALLELISM", "false")
     if isinstance(sys.stdout, io.TextIOWrapper):  # Not every code page has ± or a minus sign.
         sys.stdout.reconfigure(errors="replace")
-    if os.environ.get("RANK", "0") != "0":
+    if not processes.is_main():
         logging.getLogger("alft").setLevel(logging.ERROR)
         warnings.simplefilter("ignore", AlftWarning)
     # PEFT corrects this by itself for GPT-2.

@@ -57,7 +57,7 @@ def _settings(overrides: list[str], config_dir: Path | None) -> Settings:
         folder = RunFolder(Path(str(value_of(given["output_dir"]))).expanduser())
         if value_of(given["resume"]) is True and folder.has_begun:
             stored, record = folder.read_config()
-            return repeated(stored, record["overrides"], overrides) or compose(overrides)
+            return repeated(stored, record["overrides"], overrides)
     return compose(overrides, config_dir)
 
 

@@ -130,8 +130,10 @@ class Prompts:
         if self.all_held_out is None:
             return
         places = defaultdict(list)
-        for place, row in enumerate(self.all_held_out):
-            places[row.get(SET_COLUMN)].append(place)
+        has_sets = SET_COLUMN in self.all_held_out.column_names
+        names = self.all_held_out[SET_COLUMN] if has_sets else [None] * len(self.all_held_out)
+        for place, name in enumerate(names):
+            places[name].append(place)
         chosen = {name: _at_most(self.held_out_limit, own) for name, own in places.items()}
         kept = list(chain.from_iterable(chosen.values()))
         self.held_out = self.all_held_out.select(kept) if kept else None
@@ -201,24 +203,26 @@ def build_prompts(
         return [form.row(e) | ({SET_COLUMN: name} if name in splits.sets else {}) for e in examples]
 
     used = {TRAIN: _at_most(settings.max_prompts, usable(TRAIN, splits.train))}
-    held_out = []
+    used_rows, held_out = {TRAIN: rows(TRAIN, used[TRAIN])}, []
     for name, examples in (splits.sets or {HELD_OUT: splits.held_out}).items():
         examples = usable(name, examples)
+        all_rows = rows(name, examples)
         used[name] = _at_most(held_out_limit, examples)
-        held_out += rows(name, examples)
+        used_rows[name] = _at_most(held_out_limit, all_rows)
+        held_out += all_rows
 
     fingerprint = sha256()
-    for name, examples in used.items():
+    for name, own in used_rows.items():
         counter = f"{_part(name)}_prompts"
-        record[counter] = record.get(counter, 0) + len(examples)
-        for row in rows(name, examples):
+        record[counter] = record.get(counter, 0) + len(own)
+        for row in own:
             fingerprint.update(json.dumps([_part(name), row], default=str).encode())
     if splits.sets:
         record["held_out_sets"] = {name: len(used[name]) for name in splits.sets}
     record["fingerprint"] = fingerprint.hexdigest()
     datasets: tuple[Any, Any] = None, None
     if renderer:  # Without one, chats and texts may be mixed, which no column can hold.
-        datasets = _dataset(rows(TRAIN, used[TRAIN]) * settings.repeat), _dataset(held_out)
+        datasets = _dataset(used_rows[TRAIN] * settings.repeat), _dataset(held_out)
     return BuiltPrompts(
         *datasets, held_out_limit, form.stop_strings, form.shots, record, form, used
     )

@@ -1,4 +1,4 @@
-"""Take what a user's answer function returns as an answer, as none, or as a mistake."""
+"""Check what a user's answer function or reward function returns."""
 
 import inspect
 import math

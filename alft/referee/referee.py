@@ -257,12 +257,8 @@ class Referee:
     def _rewards_and_advantages(self, round: Round, extra: Tensor) -> tuple[Tensor, Tensor]:
         """Collect what the equations in advantages.py take."""
         objective, game = self.objective, self.game
-        rewards, of_siblings, log_ratios, history = (
-            asking.game_rewards(game, round),
-            None,
-            None,
-            None,
-        )
+        rewards = asking.game_rewards(game, round)
+        of_siblings = log_ratios = history = None
         if objective.mode == "unbiased":
             of_siblings = asking.game_sibling_rewards(game, round)
         if objective.mode == "unbiased" and objective.beta:
@@ -345,9 +341,8 @@ class Referee:
 
     def load_own_parts(self, folder: str | Path) -> None:
         """Only the state of the game and its terms, on which their held-out rewards may depend."""
-        saved = storage.read_json(Path(folder, saved_state.FILE), saved_state.VERSION).get(
-            "parts", {}
-        )
+        state = storage.read_json(Path(folder, saved_state.FILE), saved_state.VERSION)
+        saved = state.get("parts", {})
         for name, part in self._parts.items():
             if isinstance(part, Game | Term) and saved.get(name) is not None:
                 part.restore(saved[name])
@@ -380,9 +375,8 @@ class Referee:
 
     def _mark(self, group: Group, traces: list[Trace]) -> None:
         self.check(traces, [group.row] * len(traces))
-        if (
-            self.objective.among == "right"
-        ):  # Otherwise a label-free game would count by the labels.
+        # Otherwise a label-free game would count by the labels.
+        if self.objective.among == "right":
             for trace in traces:
                 trace.key = group.accepted_keys.get(trace.key or "", trace.key)
 

@@ -97,5 +97,5 @@ class Rules:
             "reference voters": self.has_voters,
             f"estimator={self.estimator.name}": self.is_majority,
         }
-        for obstacle in filter(obstacles.get, obstacles):
+        if obstacle := next(filter(obstacles.get, obstacles), None):
             raise InputError(f"{setting} does not work with {obstacle}, which needs equal answers.")

@@ -90,7 +90,8 @@ class Comparison:
         names = dict.fromkeys(name for run in runs if run.summary for name in run.summary["after"])
         labels = metric_labels(names) | {"length": "Length"}
         hidden = {name for name, shown in SHOWN.items() if not shown.compared}
-        self.labels = {name: labels[name] for name in labels if name in names.keys() - hidden}
+        compared = names.keys() - hidden
+        self.labels = {name: labels[name] for name in labels if name in compared}
 
     def start_of(self, variant: Variant) -> Variant:
         """All evaluations of its untrained model, which other variants' runs may have made."""

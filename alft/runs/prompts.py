@@ -19,10 +19,10 @@ from alft.runs.records import stored_prompts
 from alft.runs.records.folder import DATA_CHANGED, RunFolder
 
 
-def training_prompts(settings: Settings, tokenizer: Any, run: RunFolder | None = None) -> Prompts:
-    """The stored rows of a resumed `run`, or the files' if it has none or `data.…` changed."""
-    if run and run.has_begun and run.read_config()[0]["data"] == settings.data.model_dump():
-        stored = _stored(run, settings)
+def training_prompts(settings: Settings, tokenizer: Any, begun: RunFolder | None) -> Prompts:
+    """The stored rows of a `begun` run, or the files' if it has none or `data.…` changed."""
+    if begun and begun.read_config()[0]["data"] == settings.data.model_dump():
+        stored = _stored(begun, settings)
         if stored:
             return stored
     return from_files(settings, tokenizer)
@@ -46,11 +46,10 @@ def prompts_of_run(run: RunFolder, settings: Settings, tokenizer: Any) -> Prompt
 def _stored(run: RunFolder, settings: Settings) -> Prompts | None:
     prompts = stored_prompts.load_prompts(run.path, settings.eval.prompts)
     if prompts:
-        counts = (prompts.record[f"{part}_prompts"] for part in ("train", "held_out"))
+        train, held_out = prompts.record["train_prompts"], prompts.record["held_out_prompts"]
         notice(
-            "Using the rows that {} has stored: {:,} for training, and {:,} held out.".format(
-                run.path, *counts
-            )
+            f"Using the rows that {run.path} has stored: {train:,} for training, and "
+            f"{held_out:,} held out."
         )
     return prompts
 

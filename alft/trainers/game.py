@@ -474,10 +474,8 @@ class GameGRPOTrainer(GRPOTrainer):
         passes, steps, *others = super().set_initial_training_values(args, dataloader)
         if self._resumed_step and not hasattr(self.train_dataset, "__len__"):
             accumulated = args.gradient_accumulation_steps
-            steps = (
-                steps_per_pass(self.get_train_dataloader(), self._resumed_step, accumulated)
-                or steps
-            )
+            found = steps_per_pass(self.get_train_dataloader(), self._resumed_step, accumulated)
+            steps = found or steps
         return passes, steps, *others
 
     def get_batch_samples(self, *arguments: Any, **options: Any) -> Any:

@@ -11,6 +11,7 @@ from typing import Any
 
 import torch
 
+from alft import processes
 from alft.errors import InputError, warn
 
 _PRECISION = "ACCELERATE_MIXED_PRECISION"
@@ -25,7 +26,7 @@ def launched_sharding() -> str | None:
 
 def has_gpu() -> bool:
     """Whether this launch can use one. Apple's cannot be shared among processes."""
-    is_shared = torch.backends.mps.is_available() and int(os.getenv("WORLD_SIZE", "1")) > 1
+    is_shared = torch.backends.mps.is_available() and processes.count() > 1
     return torch.accelerator.is_available() and not is_shared
 
 

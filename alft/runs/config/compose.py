@@ -45,23 +45,21 @@ def compose(overrides: Sequence[str], config_dir: Path | None = None) -> Setting
     return validate(_with_default_options(changed_tree))
 
 
-def repeated(
-    stored: dict[str, Any], earlier: Sequence[str], overrides: Sequence[str]
-) -> Settings | None:
+def repeated(stored: dict[str, Any], earlier: Sequence[str], overrides: Sequence[str]) -> Settings:
     """A stored run's settings, if these overrides repeat the `earlier` ones that it was run with.
 
     An override that has not changed is not applied again. So the run keeps its settings, whatever
-    has become of the defaults and of its overrides' names. None means that the command is another
-    one: it leaves a key out, chooses another group, or changes a mapping.
+    has become of the defaults and of its overrides' names. A command that leaves a key out,
+    chooses another group or changes a mapping is another one, and is composed afresh.
     """
     was, now = ({key_of(line): line for line in lines} for lines in (earlier, overrides))
     if was.keys() - now.keys() - {"output_dir", "resume"}:
-        return None
+        return compose(overrides)
     new = []
     for key, line in now.items():
         is_changed = was.get(key) != line
         if is_changed and (key in GROUPS or "={" in was.get(key, "")):
-            return None
+            return compose(overrides)
         # A file of targets may have been edited, and so may the key that an interpolation names.
         if is_changed or key.startswith("game.distribution") or "${" in line:
             new.append(line)
@@ -141,11 +139,8 @@ def _compose_groups(
         if group in _OF_CLASSES and option not in group_options(group, config_dir)
     }
     overrides = [f"{g}={'custom' if g in classes else option}" for g, option in choices.items()]
-    tree = (
-        _composed(tuple(overrides), config_dir)
-        if config_dir
-        else deepcopy(_shipped(tuple(overrides), None))
-    )
+    load = _composed if config_dir else _shipped
+    tree = deepcopy(load(tuple(overrides), config_dir))
     if "experiment" in tree:
         raise InputError("An experiment's file must begin with the line `# @package _global_`.")
     for group in GROUPS:

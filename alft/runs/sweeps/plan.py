@@ -75,7 +75,7 @@ def _job_settings(
     for stored, record in runs if config_dir is None else ():
         earlier = [o for o in record["overrides"] if key_of(o) not in ("output_dir", "resume")]
         if set(earlier) == set(lines):
-            return repeated(stored, earlier, lines) or compose(lines)
+            return repeated(stored, earlier, lines)
     return compose(lines, config_dir)
 
 

@@ -18,6 +18,7 @@ from alft.trainers.sharing.fast_weights import FEWEST_TOKENS, cast_once, folded_
 from alft.trainers.sharing.memory import batch_within, sampling_memory
 from alft.trainers.sharing.sampling import Sample, stream
 from alft.trainers.sharing.stopping import StopRule
+from alft.trainers.weights import base_model
 
 Tokens = list[list[int]]
 Progress = Callable[[float], object]
@@ -45,7 +46,7 @@ class LocalSampler:
     """False for a sharded model, whose weights cannot be swapped for copies."""
 
     def __post_init__(self) -> None:
-        self.network = getattr(self.model, "get_base_model", lambda: self.model)()
+        self.network = base_model(self.model)
         self._has_told = False
         # Training will add a gradient and Adam's two moments for each trained weight.
         trained = sum(p.nbytes for p in self.model.parameters() if p.requires_grad)
