@@ -1,7 +1,7 @@
 """The games as a plain reward function, for a GRPO trainer that is not alft's.
 
     GRPOTrainer(model, reward_funcs=game_reward("diversity"), args=GRPOConfig(
-        scale_rewards="none", loss_type="dr_grpo"), ...)
+        scale_rewards="none", loss_type="dr_grpo", beta=1.0), ...)
 
 It imports no trainer. `pairwise_rewards` in referee/advantages.py says why the gradient is exact.
 """
@@ -18,7 +18,7 @@ import torch
 from alft import plugins, processes
 from alft.answers import AnswerReader, Group, Trace
 from alft.configs.fields import Is, declared_properties
-from alft.configs.objective import Objective
+from alft.configs.objective import Objective, default_kl_weight
 from alft.errors import InputError, warn
 from alft.estimators import get_estimator
 from alft.estimators.base import MAX_SAMPLES, HasTable
@@ -41,7 +41,6 @@ def game_reward(
     *,
     extract_answer: Callable[..., Any] | AnswerReader | None = None,
     num_generations: int | None = None,
-    allow_bias: bool = False,
     **settings: Any,
 ) -> "GameReward":
     """A function of `prompts`, `completions` and the data's other columns, as TRL calls one.
@@ -52,19 +51,18 @@ def game_reward(
         extract_answer: A function from a completion to its answer or None, or an `AnswerReader`.
         num_generations: K. By default the calling trainer's. With no trainer, it is the greatest
             number that divides each run of equal prompts.
-        allow_bias: Run under `AsyncGRPOTrainer`, though its gradient is never the exact one.
-        **settings: `among`, `checker`, `gold_weight`, `label_column`, `margin`, `no_answer_reward`,
-            `reward_scale` and `similarity`, as in docs/settings.md. Any other is an option of the
-            game, such as the target game's `distribution`.
+        **settings: `allow_bias`, `allow_unsafe`, `among`, `checker`, `gold_weight`,
+            `label_column`, `margin`, `no_answer_reward`, `reward_scale` and `similarity`, as in
+            docs/settings.md. Any other is an option of the game, such as the target game's
+            `distribution`.
     """
     declared = declared_properties(Objective)
     names = [name for name in settings if Is.FOR_GAME_REWARD in declared.get(name, Is(0))]
     known = {name: settings.pop(name) for name in names}
     estimator = get_estimator(estimator) if isinstance(estimator, str) else estimator
-    referee = Referee(
-        estimator, game, reader=extract_answer, options=settings, for_group_mean=True, **known
-    )
-    return GameReward(referee, num_generations, allow_bias)
+    known |= {"kl_weight": 0, "for_group_mean": True}  # The trainer has any KL term.
+    referee = Referee(estimator, game, reader=extract_answer, options=settings, **known)
+    return GameReward(referee, num_generations)
 
 
 def check_config(config: Any) -> list[str]:
@@ -74,16 +72,29 @@ def check_config(config: Any) -> list[str]:
     model is then checked too.
     """
     args = getattr(config, "args", config)
-    kinds = {kind.__name__ for kind in type(args).__mro__}
-    if "AsyncGRPOConfig" in kinds:
+    faults = _refused(config)
+    # RLOO's KL is that of whole completions.
+    if not _is_a(args, "AsyncGRPOConfig") and args.beta and not _is_a(args, "RLOOConfig"):
+        faults.append(
+            f"beta={args.beta} adds TRL's per-token KL term, which is not the KL's gradient. "
+            "game_reward allows it, and GameGRPOTrainer has the exact term."
+        )
+    return faults
+
+
+def _refused(config: Any) -> list[str]:
+    """The faults of `check_config` that bias the game's own gradient."""
+    args = getattr(config, "args", config)
+    if _is_a(args, "AsyncGRPOConfig"):
         return [biases.ASYNC_TRAINER]
-    found = list(biases.breaches(args))
-    if args.beta and "RLOOConfig" not in kinds:  # RLOO's KL is that of whole completions.
-        found.append(("beta", "adds TRL's per-token KL term, which is not the KL's gradient"))
+    faults = list(biases.breaches(args))
     if (args.num_generations or 0) < 3:
-        found.append(("num_generations", "is under the 3 that a game's reward needs"))
-    faults = [f"{name}={getattr(args, name)} {effect}." for name, effect in found]
+        faults.append(f"num_generations={args.num_generations} is too few. Set it to 3 or more.")
     return faults + (list(biases.of_the_model(config)) if config is not args else [])
+
+
+def _is_a(args: Any, name: str) -> bool:
+    return name in (kind.__name__ for kind in type(args).__mro__)
 
 
 class GameReward:
@@ -93,8 +104,8 @@ class GameReward:
         metrics: Those of the latest batch.
     """
 
-    def __init__(self, referee: Referee, num_generations: int | None, allow_bias: bool) -> None:
-        self.referee, self.num_generations, self.allow_bias = referee, num_generations, allow_bias
+    def __init__(self, referee: Referee, num_generations: int | None) -> None:
+        self.referee, self.num_generations = referee, num_generations
         self.__name__ = plugins.name_of(referee.objective.game).rpartition(".")[2]
         self.metrics: dict[str, float] = {}
         self._is_checked = False
@@ -141,13 +152,22 @@ class GameReward:
         return list(verdict.rewards.flatten()[start : start + len(rows)].tolist())
 
     def _check(self, trainer: Any) -> None:
-        if current_process().name == _ASYNC_WORKER and not self.allow_bias:
-            raise InputError(
-                f"{biases.ASYNC_TRAINER} So the gradient of game_reward would be biased. Use "
-                "GRPOTrainer or RLOOTrainer, or pass allow_bias=True to game_reward."
+        rules, objective = self.referee.rules, self.referee.objective
+        faults = _refused(trainer) if trainer else []
+        if current_process().name == _ASYNC_WORKER:
+            faults = [biases.ASYNC_TRAINER]
+        is_plain = not (rules.needs_labels or self.referee.terms)
+        is_alone = trainer and len(trainer.reward_funcs) == 1 and not trainer.args.beta
+        unsafe = []
+        if rules.game == "diversity" and is_plain and is_alone:
+            weight = default_kl_weight("diversity", objective.reward_scale)
+            unsafe.append(
+                "With no KL term, the diversity game rewards nonsense, and ruins the model. Set "
+                f"beta={weight:g} in the trainer's config, or give game_reward among='right'."
             )
-        for fault in check_config(trainer) if trainer else ():
-            warn(f"{fault} So the gradient of game_reward is not exact.")
+        # One message has both kinds of fault, so that one edit mends the config.
+        objective.refuse_bias(faults + unsafe * (bool(faults) and not objective.allow_unsafe))
+        objective.refuse_unsafe(unsafe)
         if self.referee.similarity:
             self.referee.similarity.spread(trainer and trainer.args.device)
         self._is_checked = True

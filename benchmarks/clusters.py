@@ -20,7 +20,7 @@ from alft.answers import AnswerReader
 from alft.cli import terminal
 from alft.estimators.links import Array
 from alft.referee.embeddings import Embeddings
-from alft.referee.metrics import interval
+from alft.referee.metrics import bootstrap_intervals
 
 COSINES = np.linspace(0, 1, 21).round(2).tolist()
 ORDERS = 20
@@ -90,7 +90,7 @@ def main() -> None:
     rows, start = [], errors(exact, held_out)
     for name, estimate in estimates.items():
         own, in_logs = (errors(estimate, held_out, link) for link in (np.asarray, np.log))
-        low, high = interval((start - own) / start.mean())
+        low, high = bootstrap_intervals((start - own)[None] / start.mean())[:, 0]
         saved = f"{1 - own.mean() / start.mean():.0%} [{low:.0%}, {high:.0%}]"
         rows.append([name, estimate.args, own.mean(), saved, in_logs.mean()])
     terminal.print_table(["Count", "Cosines", "Error", "Less than exact", "Error of the log"], rows)

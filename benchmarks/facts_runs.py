@@ -73,7 +73,7 @@ def untrained(settings: Sequence[str]) -> Result:
 
     facts = held_out_facts(settings)
     with trainer_for(*settings) as trainer, torch.no_grad():
-        tokenizer, model = trainer.processing_class, trainer.language_model
+        tokenizer, model = trainer.processing_class, trainer.sampler.local.network
         texts = tokenizer.batch_decode([[token] for token in range(len(tokenizer))])
         keys = [trainer.referee.reader.trace(text).key for text in texts]
         words = {word: n for n, word in enumerate(dict.fromkeys([None, *keys]))}

@@ -73,6 +73,7 @@ def trainer_for(*overrides: str, config_dir: Path | None = None) -> Iterator[Any
 
     assembly.hide_library_progress()
     quiet = ["trainer.save_strategy=no", "trainer.eval_strategy=no", "trainer.disable_tqdm=true"]
+    quiet += ["trainer.on_collapse=warn"]  # A result is of the last step, whatever happens.
     with tempfile.TemporaryDirectory() as folder:
         settings = compose([*quiet, *overrides, f"output_dir={folder}"], config_dir)
         settings = precision.for_the_cpu(settings)

@@ -11,6 +11,7 @@ ROOT = Path(__file__).parents[1]
 # The demo, cut down until it learns nothing and takes a second.
 QUICK = [
     "model.warmup_steps=60",
+    "data.max_prompts=24",
     "steps=4",
     "K=4",
     "prompts_per_step=2",

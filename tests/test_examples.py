@@ -33,6 +33,7 @@ def test_the_bandit_finds_its_optimum_only_with_the_better_log():
     assert better < 0.03 and plain > 3 * better
 
 
+@pytest.mark.slow
 def test_a_loop_of_ones_own_learns_the_equilibrium_from_the_referee():
     optimum = FiniteGame(own_loop.REFERENCE, [0, 0, 1, 1, 2, 3], game="diversity").equilibrium()
     assert total_variation(own_loop.REFERENCE.numpy(), optimum) > 0.2

@@ -120,7 +120,7 @@ def test_the_check_names_what_would_bias_the_gradient(tmp_path):
 
     assert named() == ["scale_rewards", "loss_type"]
     assert named(**stock.UNBIASED) == []
-    others = {"top_p": 0.9, "beta": 0.1, "num_generations": 2}
+    others = {"top_p": 0.9, "num_generations": 2, "beta": 0.1}
     assert named(**stock.UNBIASED, **others) == list(others)
 
 
@@ -157,7 +157,7 @@ def test_the_asynchronous_trainer_is_refused_unless_its_bias_is_allowed(tmp_path
     monkeypatch.setattr(multiprocessing.current_process(), "name", name)
     refusing, allowing = pickle.loads(pickle.dumps([game_reward(), game_reward(allow_bias=True)]))
     group = {"prompts": ["p"] * 3, "completions": ["1", "1", "2"]}
-    with pytest.raises(InputError, match=r"AsyncGRPOTrainer divides.*allow_bias=True"):
+    with pytest.raises(InputError, match=r"AsyncGRPOTrainer divides.*allow_bias=true"):
         refusing(**group)
     assert allowing(**group) == pytest.approx(TABLES["aqp"].table(1)[[1, 1, 0]])
 
@@ -190,15 +190,19 @@ def without_log_metric(reward):
 
 @pytest.mark.parametrize("wrap", [lambda reward: reward, awaited, without_log_metric])
 def test_a_stock_trainer_gives_it_k_its_config_and_which_completions_were_cut_off(tmp_path, wrap):
-    reward = game_reward("diversity", extract_answer=AnswerReader("exact", pattern="[abc]+"))
-    options = {"scale_rewards": "group", "num_generations_eval": 2, "max_steps": 1}
-    trainer = stock.trainer(tmp_path, wrap(reward), tiny.model("gpt2"), "abc", "a", **options)
-    with pytest.warns(AlftWarning) as warnings:
-        trainer.train()
-    assert {str(w.message).partition("=")[0] for w in warnings} >= {
-        "scale_rewards",
-        "disable_dropout",
-    }
+    def build(**allowed):
+        reader = AnswerReader("exact", pattern="[abc]+")
+        reward = game_reward("diversity", extract_answer=reader, **allowed)
+        options = {"scale_rewards": "group", "num_generations_eval": 2, "max_steps": 1}
+        network = tiny.model("gpt2")
+        return reward, stock.trainer(tmp_path, wrap(reward), network, "abc", "a", **options)
+
+    with pytest.raises(InputError, match=r"scale_rewards=group.*disable_dropout=False.*beta=1"):
+        build()[1].train()
+    with pytest.raises(InputError, match="With no KL term"):
+        build(allow_bias=True)[1].train()
+    reward, trainer = build(allow_bias=True, allow_unsafe=True)
+    trainer.train()
     (logged, *_) = trainer.state.log_history
     if wrap is without_log_metric:  # Then the reward cannot log, and only keeps its metrics.
         logged = logged | {f"diversity/{name}": value for name, value in reward.metrics.items()}
@@ -207,6 +211,15 @@ def test_a_stock_trainer_gives_it_k_its_config_and_which_completions_were_cut_of
     assert logged["diversity/no_answer_rate"] >= logged["diversity/cut_off_rate"] > 0
     trainer.evaluate(trainer.train_dataset)
     assert reward.referee.guard.groups_seen == 8
+
+
+def test_the_config_that_the_docs_give_for_diversity_is_accepted(tmp_path):
+    tiny.model().save_pretrained(tmp_path / "model")  # TRL loads the reference by name.
+    reward = game_reward("diversity", extract_answer=tiny.first_letter)
+    trainer = stock.trainer(
+        tmp_path, reward, str(tmp_path / "model"), "abc", "a", beta=1.0, max_steps=1
+    )
+    assert trainer.train().global_step == 1
 
 
 @pytest.mark.slow

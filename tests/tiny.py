@@ -126,6 +126,7 @@ def trainer(
         "per_device_train_batch_size": 8,
         "max_completion_length": 4,
         "max_steps": 2,
+        "beta": 0.0,
         "learning_rate": 1e-2,
         "logging_steps": 1,
         "save_strategy": "no",

@@ -1,6 +1,7 @@
 """Traces whose answers have been read, and one prompt's group of them."""
 
 import json
+import re
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from copy import copy
@@ -10,6 +11,8 @@ from typing import Any
 import numpy as np
 
 _SAVED_APART = ("prompt", "answer", "paraphrases", "distribution")
+_NUMBER_AND_LETTERS = re.compile(r"[^A-Za-z]*\d[^A-Za-z]*(?:[A-Za-z] *){2,}|[a-z]{3,} [a-z ]+")
+"""Such as `7 ok` and `seven ok`, which parse as products."""
 ABSTAINS = ""
 """Stands for no answer among votes. No key is empty."""
 
@@ -34,6 +37,17 @@ class Trace:
     """Whatever a game works out about it in `prepare`."""
     rewards: dict[str, float] = field(default_factory=dict)
     """In an evaluation, what each of the user's own rewards gives it."""
+
+    @property
+    def is_respelling(self) -> bool:
+        """Whether its answer may be another answer with something added, as `7!!` and `7 ok` are.
+
+        A model can invent any number of those. Plain words are answers in their own right.
+        """
+        if self.as_text:
+            return not re.fullmatch(r"'[^\W\d_]+", self.key or "")
+        is_formula = self.as_text is False and (self.key or "").startswith("f<")
+        return is_formula and bool(_NUMBER_AND_LETTERS.fullmatch(self.answer or ""))
 
 
 @dataclass(frozen=True)

@@ -51,9 +51,10 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except BrokenPipeError:  # As when the output goes to `head`.
         return 141
     except OSError as error:
-        if error.filename is None:
+        if error.strerror is None:
             raise
-        print(f"Error: {error.filename}: {error.strerror}.", file=sys.stderr)
+        place = f"{error.filename}: " if error.filename else ""
+        print(f"Error: {place}{error.strerror}.", file=sys.stderr)
         return 1
     except Stopped as stop:
         print(stop.message, file=sys.stderr)

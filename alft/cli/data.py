@@ -8,6 +8,7 @@ alft data data.path=svamp.json 'data.question={Body} {Question}' --out rows.json
 import argparse
 import json
 import textwrap
+from contextlib import nullcontext
 from pathlib import Path
 from statistics import median
 from typing import TYPE_CHECKING, Any
@@ -18,7 +19,7 @@ from alft.configs.run_settings import Settings
 from alft.data.examples import Label
 from alft.data.rendering import Renderer
 from alft.data.sources import OnlyTestPrompts, Splits
-from alft.errors import InputError, harmless, warn
+from alft.errors import harmless, warn
 from alft.runs.config.compose import compose
 
 if TYPE_CHECKING:
@@ -38,9 +39,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(options: argparse.Namespace) -> None:
     settings = compose(options.overrides, options.config_dir)
-    if options.out and options.out.exists():
-        raise InputError(f"{options.out} exists already. Choose another name.")
+    with storage.claimed(options.out) if options.out else nullcontext():
+        _show(settings, options.out)
 
+
+def _show(settings: Settings, out: Path | None) -> None:
     from alft.data.columns.targets import COLUMN as TARGETS
     from alft.data.columns.targets import TargetColumn
     from alft.data.summary import summary
@@ -61,17 +64,19 @@ def run(options: argparse.Namespace) -> None:
     targets = game_columns(settings).get(TARGETS)
     if isinstance(targets, TargetColumn) and targets.common:
         print(f"The target is read as {described(targets.common.as_written())}.")
-    renderer = Renderer(tokenizer, template_options(settings)) if has_model else None
+    renderer = None
+    if has_model:
+        renderer = Renderer(tokenizer, template_options(settings), settings.allow_unsafe)
     if renderer:
         _print_lengths(prompts, renderer, settings, models.context_length(settings.model))
     _print_examples(prompts, renderer)
     if not renderer:
         print("\nWith model.name, these are shown as its template renders them, and measured.")
-    if options.out:
+    if out:
         rows = _rows(splits, prompts)
         lines = (json.dumps(row, ensure_ascii=False, default=str) + "\n" for row in rows)
-        storage.write_text(options.out, "".join(lines))
-        print(f"\nWrote {options.out}")
+        storage.write_text(out, "".join(lines))
+        print(f"\nWrote {out}")
 
 
 def _check_size(settings: Settings, prompts: "BuiltPrompts") -> None:

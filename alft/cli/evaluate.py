@@ -7,6 +7,7 @@ alft eval samples.jsonl answers.strict=true       samples that already exist
 """
 
 import argparse
+from contextlib import ExitStack
 from datetime import datetime
 from functools import partial
 from pathlib import Path
@@ -47,16 +48,20 @@ def run(options: argparse.Namespace) -> None:
     if not target and not overrides:
         raise InputError("Name a run, a checkpoint, a model or a file of samples to evaluate.")
     out = options.out or Path("evals") / f"{datetime.now():%Y-%m-%d_%H-%M-%S-%f}.json"
-    for path in filter(None, (out, options.save_samples)) if is_main() else ():
-        if path.exists():
-            raise InputError(f"{path} exists already. Choose another name.")
-        path.parent.mkdir(parents=True, exist_ok=True)
+    if options.save_samples and options.save_samples.resolve() == out.resolve():
+        raise InputError(f"--out and --save-samples are both {out}. Give each a file of its own.")
 
     is_file = target and (Path(target).is_file() or format_of(Path(target)) in SUFFIXES)
     measure = _score_file if is_file else partial(_sample_model, journal_folder=out.parent)
-    groups, protocol = measure(target, overrides, options.config_dir)
-    if not is_main():
-        return
+    with ExitStack() as claims:
+        for path in filter(None, (out, options.save_samples)) if is_main() else ():
+            claims.enter_context(storage.claimed(path))
+        groups, protocol = measure(target, overrides, options.config_dir)
+        if is_main():
+            _write(groups, protocol, out, options.save_samples)
+
+
+def _write(groups: list[Group], protocol: dict[str, Any], out: Path, samples: Path | None) -> None:
     metrics = held_out_metrics(groups)
     _print_metrics(groups, metrics)
     if "majority_gap" in metrics:
@@ -65,9 +70,9 @@ def run(options: argparse.Namespace) -> None:
         out, {"prompts": len(groups), "protocol": protocol, "metrics": metrics}, FORMAT_VERSION
     )
     print(f"\nWrote {out}")
-    if options.save_samples:
-        write_rollouts(options.save_samples, groups, protocol["answers"])
-        print(f"Wrote {options.save_samples}")
+    if samples:
+        write_rollouts(samples, groups, protocol["answers"])
+        print(f"Wrote {samples}")
 
 
 def _print_metrics(groups: list[Group], metrics: dict[str, float]) -> None:
@@ -122,12 +127,14 @@ def _sample_model(
             )
 
     from alft.runs.evaluation import evaluate
-    from alft.runs.prompts import from_files, prompts_of_run
+    from alft.runs.prompts import from_files, prompts_of_run, untrained_prompts
 
-    if run and not _asks_for_other_rows(settings, run, keys):
-        prompts = partial(prompts_of_run, run)
+    if run is None:
+        prompts = partial(from_files, training=False)
+    elif _asks_for_other_rows(settings, run, keys):
+        prompts = partial(untrained_prompts, run, not keys & _OTHER_DATA)
     else:
-        prompts = partial(from_files, training=run is not None and not keys & _OTHER_DATA)
+        prompts = partial(prompts_of_run, run)
     return evaluate(settings, prompts, weights, run, journal_folder)
 
 

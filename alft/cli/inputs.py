@@ -6,7 +6,7 @@ from pathlib import Path
 from alft.answers import Group
 from alft.configs.fields import Is
 from alft.configs.run_settings import AnswerSettings, properties
-from alft.errors import InputError, notice
+from alft.errors import InputError, notice, warn
 from alft.reporting.rollouts import read_labelled, saved_settings
 from alft.runs.config.building import build_reader
 from alft.runs.config.compose import changed, compose
@@ -70,7 +70,23 @@ def locate(path: Path) -> tuple[RunFolder | None, Path | None]:
         raise InputError(f"{path} does not exist. The run's checkpoints are: {names or 'none'}.")
     if fault := checkpoints.damage(path):
         raise InputError(f"{path} is not a complete checkpoint: {fault}.")
+    _warn_if_ruined(run, path)
     return run, path
+
+
+def _warn_if_ruined(run: RunFolder, weights: Path) -> None:
+    from alft.runs.records.outcome import faults
+
+    summary = run.summary()
+    if not summary:
+        return
+    is_checkpoint = weights in checkpoints.in_order(weights.parent)
+    step = checkpoints.step_of(weights) if is_checkpoint else summary["steps"]
+    found = faults(summary if step == summary["steps"] else summary | {"decline": None})
+    healthy = (summary["collapse"] or {}).get("healthy_checkpoint")
+    if found and step > (healthy or 0):
+        advice = f" {run.healthy_weights(healthy)}" if summary["collapse"] else ""
+        warn(f"{weights} is from a run that {', and '.join(found)}.{advice}")
 
 
 def require_run(path: Path) -> tuple[RunFolder, Path]:

@@ -7,6 +7,7 @@ alft merge runs/my-run/checkpoint-40 --out my-model
 import argparse
 from pathlib import Path
 
+from alft import storage
 from alft.cli.inputs import require_run
 from alft.errors import InputError
 
@@ -20,12 +21,11 @@ def run(options: argparse.Namespace) -> None:
     folder, weights = require_run(options.run)
     if not (weights / "adapter_config.json").exists():
         raise InputError(f"{weights} is a plain model already.")
-    if (out := options.out or folder.path / "merged").exists():
-        raise InputError(f"{out} exists already. Choose another with --out.")
+    out = options.out or folder.path / "merged"
+    with storage.claimed(out):
+        from alft.runs.merging import merge
 
-    from alft.runs.merging import merge
-
-    error, effect = merge(folder, weights, out)
+        error, effect = merge(folder, weights, out)
     print(
         f"Wrote {out}. Its log-probabilities are within {error:.1e} of the adapter's, which are up "
         f"to {effect:.2g} from the base model's."

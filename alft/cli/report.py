@@ -9,7 +9,7 @@ from pathlib import Path
 
 from alft import storage
 from alft.cli import terminal
-from alft.errors import InputError, warn
+from alft.errors import InputError, harmless, warn
 from alft.reporting import page, plotting
 from alft.reporting.comparison import conditions, read_runs
 from alft.reporting.differences import START, Comparison
@@ -37,6 +37,8 @@ def run(options: argparse.Namespace) -> None:
     comparison = Comparison(runs, options.baseline)
     if comparison.labels:
         _print_comparison(comparison)
+    for ended in (run for run in runs if run.faults):
+        print(harmless(f"{ended.name} {ended.status}."))
     for condition in conditions(runs):
         if (floor := condition.start("target_distance_floor")) is not None:
             print(

@@ -18,6 +18,7 @@ from tqdm.auto import tqdm
 
 from alft.answers.reader import KINDS, AnswerReader
 from alft.cli import terminal
+from alft.configs.objective import default_kl_weight
 from alft.errors import InputError
 from alft.estimators.group_tables import reward_table
 from alft.estimators.links import Array
@@ -29,7 +30,6 @@ if TYPE_CHECKING:
     from alft.games.simulation import Outcome
 
 # With these, all games have an equilibrium that keeps every answer.
-KL_WEIGHTS = {"diversity": 1.0, "coherence": 3.0, "target": 0.0}
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -38,12 +38,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--estimator", default="aqp,kl_log,minimax,euclidean", help=f"a list; each is {SYNTAX}")
     add("--mode", default="unbiased,paper", help="a list (default: %(default)s)")
     add("-K", "--K", default="16", help="a list of group sizes (default: %(default)s)")
-    add("--game", choices=list(KL_WEIGHTS), default="diversity")
+    add("--game", choices=("diversity", "coherence", "target"), default="diversity")
     add("--reward-scale", type=float, default=1.0, help="default: %(default)s")
     add(
         "--kl-weight",
         type=float,
-        help="default: the reward scale, times 3 for coherence and 0 for a target",
+        help="default: the reward scale, times 2 for coherence and 0 for a target",
     )
     add("--answers", type=int, default=16, help="answers in the Zipf distribution (default: 16)")
     add("--exponent", type=float, default=1.0, help="its exponent (default: %(default)s)")
@@ -72,7 +72,9 @@ def run(options: argparse.Namespace) -> None:
 
     starts, source = _starts(options)
     scale = options.reward_scale
-    weight = KL_WEIGHTS[options.game] * scale if options.kl_weight is None else options.kl_weight
+    weight = options.kl_weight
+    if weight is None:
+        weight = default_kl_weight(options.game, scale)
     rules = {"game": options.game, "reward_scale": scale, "kl_weight": weight}
     outcomes = []
     for name, mode, size in tqdm(cases, desc="Simulating", leave=False, disable=None):

@@ -22,6 +22,7 @@ from alft.errors import InputError
 from alft.runs.config.compose import compose
 from alft.runs.config.overrides import key_of
 from alft.runs.records.folder import RunFolder
+from alft.runs.records.outcome import faults
 from alft.runs.sweeps import launchers, plan
 from alft.runs.sweeps.plan import Job
 from alft.runs.sweeps.pool import run_jobs
@@ -77,7 +78,13 @@ def run(options: argparse.Namespace) -> int:
         raise InputError(f"Another sweep is using {root} now.") from None
     for job in failed:
         print(f"Failed: {job.label}. See {_log(root, job)}", file=sys.stderr)
-    print(f"{len(jobs) - len(failed)} of {len(jobs)} jobs finished.")
+    summaries = [(job, job.folder.summary()) for job in jobs if job not in failed]
+    collapsed = sum(bool(summary and summary["collapse"]) for _, summary in summaries)
+    for job, summary in summaries:
+        for fault in faults(summary) if summary else ():
+            print(f"{job.label}: the run {fault}.")
+    also = f", and {collapsed} collapsed" * bool(collapsed)
+    print(f"{len(summaries) - collapsed} of {len(jobs)} jobs finished{also}.")
     print(f"Compare them with: alft report {shlex.quote(str(root))}")
     return 1 if failed else 0
 

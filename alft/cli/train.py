@@ -7,6 +7,7 @@ accelerate launch -m alft.train experiment=math output_dir=runs/math resume=true
 """
 
 import argparse
+import shlex
 import textwrap
 from pathlib import Path
 from typing import Any
@@ -28,11 +29,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--show", action="store_true", help="print all settings and leave")
 
 
-def run(options: argparse.Namespace) -> None:
+def run(options: argparse.Namespace) -> int:
     settings = _settings(options.overrides, options.config_dir)
     if options.show:
         _show(settings)
-        return
+        return 0
     _check_before_imports(settings)
     if settings.data.name == "demo":
         notice(
@@ -43,21 +44,22 @@ def run(options: argparse.Namespace) -> None:
     from alft.runs import training
 
     folder = training.run(settings, options.overrides)
-    if processes.is_main():
-        _print_result(folder)
+    if not processes.is_main():
+        return 0
+    summary = folder.summary() or {}
+    _print_metrics(summary)
+    print(f"\nRun folder: {folder.path}")
+    return _print_faults(folder, summary, settings)
 
 
 def _settings(overrides: list[str], config_dir: Path | None) -> Settings:
-    """A command that is repeated to resume a run gets that run's stored settings.
-
-    The user's own config files may have been edited, so with those it is composed afresh.
-    """
+    """A command that is repeated to resume a run gets that run's stored settings."""
     given = {key_of(line): line for line in overrides}
-    if config_dir is None and {"resume", "output_dir"} <= given.keys():
+    if {"resume", "output_dir"} <= given.keys():
         folder = RunFolder(Path(str(value_of(given["output_dir"]))).expanduser())
         if value_of(given["resume"]) is True and folder.has_begun:
             stored, record = folder.read_config()
-            return repeated(stored, record["overrides"], overrides)
+            return repeated(stored, record["overrides"], overrides, config_dir)
     return compose(overrides, config_dir)
 
 
@@ -81,10 +83,9 @@ def _check_before_imports(settings: Settings) -> None:
             folder.require_same(settings)
 
 
-def _print_result(folder: RunFolder) -> None:
+def _print_metrics(summary: dict[str, Any]) -> None:
     from alft.runs.records.held_out import of_set
 
-    summary = folder.summary() or {}
     data, moments = summary["data"], (summary["before"], summary["after"])
     if summary["after"] and "held_out_sets" not in data:
         kind = "trained" if data["train_on_held_out"] else "held-out"
@@ -92,11 +93,24 @@ def _print_result(folder: RunFolder) -> None:
     for name, prompts in data.get("held_out_sets", {}).items():
         if prompts:
             _print_change(name, prompts, *(of_set(metrics, name) for metrics in moments))
-    if collapse := summary["collapse"]:
-        print(f"\nThe run collapsed at step {collapse['step']}.")
-        if (healthy := collapse["healthy_checkpoint"]) is not None:
-            print(f"Its last healthy checkpoint: {folder.path / f'checkpoint-{healthy}'}")
-    print(f"\nRun folder: {folder.path}")
+
+
+def _print_faults(folder: RunFolder, summary: dict[str, Any], settings: Settings) -> int:
+    """Returns the exit code."""
+    from alft.runs.records import outcome
+
+    for fault in outcome.faults(summary):
+        print(f"The run {fault}.")
+    if not summary["collapse"]:
+        return 0
+    print(folder.healthy_weights(summary["collapse"]["healthy_checkpoint"]))
+    if not settings.stops_on_collapse:
+        return 0
+    print(
+        "To go on regardless, repeat the command with "
+        f"output_dir={shlex.quote(str(folder.path))} resume=true trainer.on_collapse=warn"
+    )
+    return outcome.COLLAPSED
 
 
 def _print_change(kind: str, prompts: int, before: dict[str, Any], after: dict[str, Any]) -> None:

@@ -86,6 +86,7 @@ class DataSettings(Source):
     held_out_sets: dict[str, Source] = {}
 
     held_out_fraction: float | None = Field(0.1, ge=0, lt=1)
+    split_by: Literal["hash", "draw"] = "hash"
     train_on_held_out: bool = False
     max_prompts: PositiveInt | None = None
     repeat: PositiveInt = 1

@@ -5,7 +5,7 @@ keys, their checks, a run's config.yaml and docs/settings.md are all made from t
 setting is one more field here, and its key is `game.NAME` unless a `Key` says otherwise.
 """
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, fields
 from typing import Annotated, Any, Literal
 
@@ -18,6 +18,21 @@ from alft.errors import InputError, require_choice
 Weight = Annotated[float, Field(ge=0, allow_inf_nan=False)]
 Count = Annotated[int, Field(ge=1)]
 Finite = Annotated[float, Field(allow_inf_nan=False)]
+
+KL_WEIGHTS = {"coherence": 2.0, "diversity": 1.0}
+"""The default KL weights, in reward scales. Coherence has its optimum at collapse up to 1, and
+diversity with no KL term spreads over every possible answer. Other games have none."""
+
+
+def default_kl_weight(game: object, reward_scale: float, estimator: object = None) -> float:
+    """The one default of every entry point. `estimator` may be an estimator or its class.
+
+    The baselines have no KL term, as published. Under diversity `majority` is not that baseline.
+    """
+    is_majority = not getattr(estimator, "has_table", True) and game == "coherence"
+    if is_majority or getattr(estimator, "needs_labels", False) or not isinstance(game, str):
+        return 0.0
+    return KL_WEIGHTS.get(game, 0.0) * reward_scale
 
 
 @dataclass
@@ -36,8 +51,10 @@ class Objective:
     reward_scale: Annotated[Weight, Is.FOR_GAME_REWARD] = setting(
         1.0, "The reward scale: the weight of the game's reward."
     )
-    beta: Annotated[Weight, Key("game.kl_weight")] = setting(
-        0.0, "The KL weight. The config of a built-in game or an experiment may set its own."
+    beta: Annotated[Weight | None, Key("game.kl_weight")] = setting(
+        None,
+        "The KL weight. By default twice the reward scale for coherence, and once for diversity. "
+        "Other games and the baselines have none.",
     )
     scale_rewards: Annotated[str | bool | None, Key("trainer.scale_rewards")] = setting(
         None, "As in TRL. By default `none`, or `group` in paper mode."
@@ -100,6 +117,12 @@ class Objective:
     average_max_prompts: Count = setting(
         20_000, "The running average keeps this many prompts, and 64 answers for each."
     )
+    allow_bias: Annotated[bool, Key("allow_bias"), Is.INCIDENTAL, Is.FOR_GAME_REWARD] = setting(
+        False, "Train in unbiased mode even with a setting that biases the gradient."
+    )
+    allow_unsafe: Annotated[bool, Key("allow_unsafe"), Is.INCIDENTAL, Is.FOR_GAME_REWARD] = setting(
+        False, "Train even with [a setting that can hardly be meant](training.md#what-is-refused)."
+    )
 
     def __post_init__(self) -> None:
         check_fields(self, Objective)
@@ -116,6 +139,15 @@ class Objective:
         if self.similarity and (self.average_rate < 1 or "commonness" in terms):
             other = "average_rate" if self.average_rate < 1 else "the commonness penalty"
             raise InputError(f"similarity does not work with {other}, which needs equal answers.")
+
+    def refuse_bias(self, faults: Iterable[str]) -> None:
+        """Each fault is a sentence that names a setting, and says how to mend it."""
+        if self.mode == "unbiased" and not self.allow_bias and (text := " ".join(faults)):
+            raise InputError(f"The gradient would be biased. {text} Or set allow_bias=true.")
+
+    def refuse_unsafe(self, faults: Iterable[str]) -> None:
+        if not self.allow_unsafe and (text := " ".join(faults)):
+            raise InputError(f"{text} To train even so, set allow_unsafe=true.")
 
     @property
     def scaling(self) -> str:

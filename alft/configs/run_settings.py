@@ -24,7 +24,8 @@ from alft.answers.reader import default_kind
 from alft.configs import objective
 from alft.configs.data_settings import DataSettings
 from alft.configs.fields import Fills, Is, properties_in
-from alft.configs.trainer_settings import trainer_properties
+from alft.configs.trainer_settings import TrainerSettings, trainer_properties
+from alft.estimators import ESTIMATORS
 from alft.estimators.base import MAX_SAMPLES
 
 
@@ -71,8 +72,8 @@ class _GameSection(Section):
     @field_validator("kl_weight", mode="before", check_fields=False)
     @classmethod
     def _of_this_game(cls, weight: Any, context: Any) -> Any:
-        """An experiment may give a weight for each game, as {coherence: 0, diversity: 1}."""
-        return weight.get(context.data.get("name"), 0.0) if isinstance(weight, dict) else weight
+        """An experiment may give a weight for one game alone, as {coherence: 0}."""
+        return weight.get(context.data.get("name")) if isinstance(weight, dict) else weight
 
     @field_validator("terms", check_fields=False)
     @classmethod
@@ -100,6 +101,7 @@ if TYPE_CHECKING:
 
     class _TopLevel(Section):
         mode: str
+        allow_unsafe: bool
 
     class _Answers(Section):
         similarity: str | None = None
@@ -193,6 +195,18 @@ class Settings(_TopLevel):
                 "a token would be stored with the run. Use `hf auth login` or HF_TOKEN"
             )
         return fields
+
+    @model_validator(mode="after")
+    def _has_a_kl_weight(self) -> Self:
+        game, estimator = self.game, ESTIMATORS.get(str(self.estimator.get("name")))
+        if game.kl_weight is None:
+            weight = objective.default_kl_weight(game.name, game.reward_scale, estimator)
+            self.game = game.model_copy(update={"kl_weight": weight})
+        return self
+
+    @property
+    def stops_on_collapse(self) -> bool:
+        return bool(self.trainer.get("on_collapse", TrainerSettings.on_collapse) == "stop")
 
     @property
     def estimator_name(self) -> str:

@@ -16,7 +16,7 @@ class TrainerSettings:
     """These leave the objective as it is."""
 
     on_collapse: Annotated[Literal["warn", "stop", "ignore"], Is.RESUMABLE] = setting(
-        "warn", "What to do when the model gives a few answers to all prompts."
+        "stop", "What to do when [the collapse guard](metrics.md#the-collapse-guard) fires."
     )
     stop_strings: Annotated[list[str] | None, Is.PROTOCOL] = setting(
         None, "A completion ends with the first of these."

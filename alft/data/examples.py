@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
+from hashlib import sha256
 from typing import Any
 
 from alft.data.chats import Prompt
@@ -10,6 +11,12 @@ Label = str | tuple[tuple[str, ...], ...] | None
 """One answer, or the spellings of each of several answers that are right."""
 Readers = Mapping[str, Callable[[Any], Any]]
 """Further columns, each with a function that checks a cell and gives what to keep of it."""
+CHECKSUM_DIGITS = 16
+
+
+def checksum(identity: str) -> str:
+    """A short name for a question, in hexadecimal digits."""
+    return sha256(identity.encode(errors="backslashreplace")).hexdigest()[:CHECKSUM_DIGITS]
 
 
 @dataclass
@@ -37,6 +44,10 @@ class Example:
     def identities(self) -> set[str]:
         """Of all its wordings."""
         return set(map(self._identity, [self.question, *(self.paraphrases or ())]))
+
+    @property
+    def checksums(self) -> set[str]:
+        return set(map(checksum, self.identities))
 
     def _identity(self, question: Prompt) -> str:
         texts = [question] if isinstance(question, str) else [m["content"] for m in question]

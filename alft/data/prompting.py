@@ -116,6 +116,7 @@ class Prompts:
         all_held_out: Every held-out row. `held_out` has at most `held_out_limit` of each set.
         shots: The training examples that every prompt shows.
         record: What was done to the data, with a `fingerprint` of the rows in use.
+        trained: The checksums of the training questions and the shots, in all their wordings.
     """
 
     train: Dataset | None
@@ -124,6 +125,7 @@ class Prompts:
     stop_strings: list[str] | None
     shots: list[Example]
     record: dict[str, Any]
+    trained: set[str]
 
     def __post_init__(self) -> None:
         self.held_out = None
@@ -175,7 +177,8 @@ def build_prompts(
 
     A question that the prompts show as a worked example is left out, unless `keeps_shown`.
     """
-    renderer = None if tokenizer is None else Renderer(tokenizer, template_options)
+    # Whoever uses the prompts checks the template, and knows what the run allows.
+    renderer = None if tokenizer is None else Renderer(tokenizer, template_options, True)
     chat = _is_chat(splits, settings, renderer)
     default_system = renderer.own_words if renderer and chat else ""
     form = PromptFormat(settings, _shots(splits, settings), chat, default_system)
@@ -223,8 +226,9 @@ def build_prompts(
     datasets: tuple[Any, Any] = None, None
     if renderer:  # Without one, chats and texts may be mixed, which no column can hold.
         datasets = _dataset(used_rows[TRAIN] * settings.repeat), _dataset(held_out)
+    trained = {own for example in (*used[TRAIN], *form.shots) for own in example.checksums}
     return BuiltPrompts(
-        *datasets, held_out_limit, form.stop_strings, form.shots, record, form, used
+        *datasets, held_out_limit, form.stop_strings, form.shots, record, trained, form, used
     )
 
 

@@ -14,17 +14,25 @@ from jinja2 import TemplateError
 from alft.answers import thoughts
 from alft.data import chats
 from alft.data.chats import Chat, Prompt
-from alft.errors import InputError, warn
+from alft.errors import InputError
 
 _STAND_IN, _THOUGHT, _REPLY = "What is asked here?", "This is thought.", "This is said."
 _LAST_TAG = re.compile(r"(?:<[^<>]+>|\[[^\[\]]+\])\s*$")
 
 
 class Renderer:
-    """`options` are further arguments of the chat template, such as enable_thinking."""
+    """Turns prompts into text and tokens.
 
-    def __init__(self, tokenizer: Any, options: Mapping[str, Any] | None = None) -> None:
+    Args:
+        options: Further arguments of the chat template, such as enable_thinking.
+        may_drop_turns: Accept a template that leaves out a turn, such as the system prompt.
+    """
+
+    def __init__(
+        self, tokenizer: Any, options: Mapping[str, Any] | None = None, may_drop_turns: bool = False
+    ) -> None:
         self.tokenizer, self.options = tokenizer, dict(options or {})
+        self.may_drop_turns = may_drop_turns
         self._checked: set[tuple[tuple[str, bool], ...]] = set()
 
     def text(self, prompt: Prompt) -> str:
@@ -42,7 +50,7 @@ class Renderer:
         return self._apply(question, add_generation_prompt=True).removesuffix(own_thought) + started
 
     def check(self, chat: Chat) -> None:
-        """Refuse a template that leaves the question out, and warn if it leaves out another turn.
+        """Refuse a template that leaves out the question or another turn.
 
         Templates may trim or escape a text, so each order of roles is tried with stand-ins.
         """
@@ -66,10 +74,11 @@ class Renderer:
                 f"The model's chat template leaves the question out of {chat!r:.120}, so the model "
                 "would never see it. Give the tokenizer another template, or set data.chat=false."
             )
-        if lost:
-            warn(
-                f"The model's chat template leaves out {' and '.join(lost)}, so the model never "
-                "sees them. Write them into the user's message, or use another template."
+        if lost and not self.may_drop_turns:
+            raise InputError(
+                f"The model's chat template leaves out {' and '.join(lost)}, so the model would "
+                "never see them. Write them into the user's message, or use another template. To "
+                "go on without them, set allow_unsafe=true."
             )
         self._checked.add(shape)
 

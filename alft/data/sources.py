@@ -7,7 +7,7 @@ from typing import Any
 from alft.configs.data_settings import OWN_SET, DataSettings, Source
 from alft.data import sums
 from alft.data.columns.reading import SheetReader
-from alft.data.examples import Example, Readers, Sheet
+from alft.data.examples import CHECKSUM_DIGITS, Example, Readers, Sheet, checksum
 from alft.data.formats import origins
 from alft.data.formats.files import Row
 from alft.data.formats.origins import Parts
@@ -28,6 +28,8 @@ class Splits:
     """All that was read, whether it is used or not."""
     sets: dict[str, list[Example]] = field(default_factory=dict)
     """`held_out` by name, where data.held_out_sets names any."""
+    has_test_part: bool = True
+    """False if `held_out` was taken from the data's only part."""
 
 
 def load_splits(
@@ -41,6 +43,7 @@ def load_splits(
     }
     sheets = [sheet for part in (*parts, *named.values()) for sheet in part]
     train, own = map(_examples, parts)
+    has_test_part = bool(own or (named and training))
     if not own and (settings.train_on_held_out or not training):
         train, own = [], train
     sets = {name: _examples(part) for name, part in named.items()}
@@ -60,7 +63,7 @@ def load_splits(
         overlap = len(held_out) - len(_apart(held_out, own))
         return Splits(own, held_out, {"train_on_held_out": True, "overlap": overlap}, sheets, sets)
     if not training and not train:
-        return Splits([], held_out, {}, sheets, sets)
+        return Splits([], held_out, {}, sheets, sets, has_test_part)
     if not (train or own):
         raise OnlyTestPrompts(
             "data.held_out_sets are only evaluated. Name the training prompts with data.path."
@@ -69,7 +72,7 @@ def load_splits(
         has_no_split = "To hold out only a share, set data.held_out_fraction=0.1. " * bool(train)
         raise _only_test_prompts(settings, f"has only test prompts. {has_no_split}")
     if not held_out:
-        train, held_out = _split(train, settings.held_out_fraction or 0)
+        train, held_out = _split(train, settings)
     apart = _apart(train, held_out)
     if training and train and not apart:
         raise _only_test_prompts(
@@ -79,7 +82,8 @@ def load_splits(
         )
     if overlap := len(train) - len(apart):
         notice(f"{overlap} training prompts are also held out, so training leaves them out.")
-    return Splits(apart, held_out, {"train_on_held_out": False, "overlap": overlap}, sheets, sets)
+    record = {"train_on_held_out": False, "overlap": overlap}
+    return Splits(apart, held_out, record, sheets, sets, has_test_part)
 
 
 def _apart(examples: list[Example], others: list[Example]) -> list[Example]:
@@ -147,15 +151,23 @@ def _examples(sheets: list[Sheet]) -> list[Example]:
     return [example for sheet in sheets for example in sheet.examples]
 
 
-def _split(examples: list[Example], fraction: float) -> tuple[list[Example], list[Example]]:
-    """The same split for every seed, so that runs can be compared. Repeats stay together."""
+def _split(examples: list[Example], settings: DataSettings) -> tuple[list[Example], list[Example]]:
+    """The same split for every seed, so that runs can be compared. Repeats stay together.
+
+    By its hash, a question's side does not depend on the other rows. Only where that would hold
+    out none is one more taken.
+    """
     identities = sorted({example.identity for example in examples})
-    count = max(1, round(fraction * len(identities))) if fraction else 0
-    chosen = set(random.Random(0).sample(identities, count))
+    fraction, chosen = settings.held_out_fraction, set()
+    if fraction and settings.split_by == "hash":
+        chosen = {i for i in identities if int(checksum(i), 16) < fraction * 16**CHECKSUM_DIGITS}
+        chosen = chosen or {min(identities, key=checksum)}
+    elif fraction:
+        count = max(1, round(fraction * len(identities)))
+        chosen = set(random.Random(0).sample(identities, count))
     if chosen:
-        notice(
-            f"The data has no test part, so {count} of its {len(identities)} prompts are held out."
-        )
+        counts = f"{len(chosen)} of its {len(identities)}"
+        notice(f"The data has no test part, so {counts} prompts are held out.")
     return (
         [example for example in examples if example.identity not in chosen],
         [example for example in examples if example.identity in chosen],

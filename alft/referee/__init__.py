@@ -9,11 +9,12 @@ Read advantages.py first: it has the equations. `Referee` is the way in.
     asking.py            calls a game or a term, once more for each trace that is left out
     built_in.py          the built-in games; terms.py has the built-in reward terms
     metrics.py           accuracy, entropy and the other metrics
-    collapse.py          the guard against collapse; spellings.py watches for respelling
+    collapse.py          the guard against collapse
     similarity.py        soft counts from a similarity, such as that of embeddings.py
     checking.py          a user's checker of right answers
     voters.py            the stored votes of a reference policy
     running_average.py   each prompt's estimates from earlier visits
     saved_state.py       game_state.json, and its migrations
     biases.py            the settings of a trainer that would bias the gradient
+    mistakes.py          the objectives that are refused, or warned of
 """

@@ -128,8 +128,8 @@ def advantages(
             that earlier groups give. A trace gets η times its reward and 1 − η times that.
     """
     rewards, extra = floats(rewards, rewards), floats(extra, rewards)
-    if log_ratios is not None:
-        kl_weight = objective.beta
+    kl_weight = objective.beta
+    if kl_weight and log_ratios is not None:
         extra = extra - kl_weight * floats(log_ratios, rewards)
     weight: Tensor | float = 1.0
     if history is not None:
@@ -186,6 +186,9 @@ def count_rewards(rules: Rules, answers: Answers, estimates: Tensor | None = Non
     rewards = rules.signed_scale * (_estimates(rules, answers) if estimates is None else estimates)
     if answers.shares is not None:
         return _toward_target(rules, answers, answers.shares, rewards)
+    is_for_rarity = rules.game == "diversity" and not rules.estimator.needs_labels
+    if is_for_rarity and answers.respelt is not None:
+        rewards = rewards.masked_fill(answers.respelt, rules.bounds(answers.group_size)[0])
     if rules.objective.among != "all":
         rewards = _among(rules, answers, rewards)
     return torch.where(answers.ids >= 0, rewards, no_answer_reward(rules, answers.group_size))

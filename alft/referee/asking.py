@@ -1,11 +1,12 @@
 """Ask a game or a term for its rewards, and check what a user's class returns and changes."""
 
+from collections.abc import Iterator
 from copy import deepcopy
 
 import torch
 from torch import Tensor
 
-from alft.errors import InputError, warn
+from alft.errors import InputError
 from alft.referee import advantages
 from alft.referee.parts import Game, Term
 from alft.referee.rounds import Round
@@ -44,29 +45,24 @@ def game_sibling_rewards(game: Game, round: Round) -> Tensor:
         return advantages.sibling_rewards(game.rules, round.answers)
     title, state, sizes = f"{type(game).__name__}.rewards", deepcopy(game.state()), _sizes(game)
     found = [game_rewards(game, round.without(place)) for place in range(round.size)]
-    if game.state() != state:
-        raise InputError(
-            f"{title} changed the game's state, which would bias the gradient. Update the state "
-            "in `observe`."
-        )
-    changed = [name for name, size in _sizes(game).items() if sizes.get(name) != size]
-    if changed:
-        warn(
-            f"{title} changed self.{changed[0]}. Unless that is a cache, the gradient is biased. "
-            "Update the state in `observe`."
-        )
+    changed = [f"self.{name}" for name, size in _sizes(game).items() if sizes.get(name) != size]
+    changed += ["the game's state"] * (game.state() != state)
+    game.rules.objective.refuse_bias(
+        f"{title} changed {name}. Update state in `observe`, and fill a cache in `prepare`."
+        for name in changed[:1]
+    )
     return torch.stack(found, dim=1)
 
 
-def warn_if_it_counts(term: Term, round: Round) -> None:
+def term_faults(term: Term, round: Round) -> Iterator[str]:
     """Try a term on one group, with and without that group's first completion."""
     one_group = Round(round.groups[:1], training=False)
     with_first = checked_rewards(term, one_group)[:, 1:].double()
     without_first = checked_rewards(term, one_group.without(0)).double()
     if not torch.allclose(with_first, without_first, atol=1e-4):
-        warn(
-            f"{type(term).__name__}.rewards depends on the rest of a group, which biases the "
-            "gradient of a term. Write it as a game, which gets an exact baseline."
+        yield (
+            f"{type(term).__name__}.rewards depends on the rest of a group, which a term may not. "
+            "Write it as a game, which gets an exact baseline."
         )
 
 

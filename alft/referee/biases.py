@@ -1,16 +1,18 @@
 """The settings of a GRPO trainer under which its gradient is not that of the expected reward.
 
 They are read from any object with TRL's names. One that a release of TRL lacks does no harm there.
+The correction for vLLM is not among them, though it is cut off or drops samples.
 """
 
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
-DROPOUT = "disable_dropout", "samples one policy and scores another"
+DROPOUT = "disable_dropout=False samples one policy and scores another. Set it to True."
 ASYNC_TRAINER = (
     "AsyncGRPOTrainer divides each group's advantages by their deviation, and its loss by the "
-    "number of sampled tokens, and it trains on samples of older weights."
+    "number of sampled tokens, and it trains on samples of older weights. Use GRPOTrainer or "
+    "RLOOTrainer."
 )
 _NEUTRAL = {
     "top_p": 1,
@@ -38,29 +40,30 @@ def one_update_per_batch(args: Any) -> bool:
     return bool(args.gradient_accumulation_steps % updates == 0)
 
 
-def breaches(args: Any) -> Iterator[tuple[str, str]]:
-    """Each such setting, and what it does."""
+def breaches(args: Any) -> Iterator[str]:
+    """For each such setting, what it does and the value to use."""
 
-    def value(name: str, default: Any = None) -> Any:
-        return getattr(args, name, default)
+    def fault(name: str, effect: str, remedy: object) -> str:
+        return f"{name}={getattr(args, name)} {effect}. Set it to {remedy}."
 
     for name in sampling_changes(args):
-        yield name, "draws samples from another distribution than the policy"
+        usual = None if name == "min_p" else _NEUTRAL[name]
+        yield fault(name, "draws samples from another distribution than the policy", usual)
     if not one_update_per_batch(args):
         name = "num_iterations" if args.num_iterations > 1 else "steps_per_generation"
-        yield name, "takes several updates from one batch of samples"
-    mode = value("vllm_importance_sampling_mode", "token_truncate")
-    fate = "drops" if str(mode).endswith("mask") else "shrinks"
-    for bound in ("vllm_importance_sampling_clip_min", "vllm_importance_sampling_clip_max"):
-        if args.use_vllm and value(bound) and mode != "token_truncate":
-            yield bound, f"{fate} the samples on which vLLM and the policy differ most"
-    for name, breaks, effect in _BREACHES:
-        if value(name) is not None and breaks(value(name)):
-            yield name, effect
+        usual = 1 if args.num_iterations > 1 else args.gradient_accumulation_steps
+        yield fault(name, "takes several updates from one batch of samples", usual)
+    for name, (breaks, effect, remedy) in _BREACHES.items():
+        value = getattr(args, name, None)
+        if value is not None and breaks(value):
+            yield fault(name, effect, remedy)
     correction = "vllm_importance_sampling_correction"
-    if args.use_vllm and not value(correction):  # RLOO has no such setting, and no correction.
-        name = correction if hasattr(args, correction) else "use_vllm"
-        yield name, "ignores the gap between vLLM's distribution and the policy"
+    if args.use_vllm and not getattr(args, correction, False):
+        effect = "ignores the gap between vLLM's distribution and the policy"
+        if hasattr(args, correction):
+            yield fault(correction, effect, True)
+        else:  # RLOO has no correction.
+            yield fault("use_vllm", effect, False)
 
 
 def of_the_model(trainer: Any) -> Iterator[str]:
@@ -69,9 +72,9 @@ def of_the_model(trainer: Any) -> Iterator[str]:
     layers = (m for m in model.modules() if type(m).__name__.startswith("Dropout") and m.p)
     numbers = (name for m in model.modules() for name in dropout_rates(m) if getattr(m, name))
     if next(layers, None):
-        yield f"{DROPOUT[0]}=False {DROPOUT[1]}."
+        yield DROPOUT
     elif name := next(numbers, None):
-        yield f"The model's {name} {DROPOUT[1]}. Set it to 0."
+        yield f"The model's {name} samples one policy and scores another. Set it to 0."
     own, asked = (
         getattr(model, "generation_config", None),
         getattr(trainer, "generation_config", None),
@@ -90,25 +93,31 @@ def dropout_rates(holder: Any) -> list[str]:
     return [name for name in rates if re.search("dropout|pdrop|layerdrop|jitter", name)]
 
 
-_BREACHES: list[tuple[str, Any, str]] = [
-    ("scale_rewards", lambda v: v not in ("none", False), "divides by a deviation of the sample"),
-    ("normalize_advantages", bool, "divides by a deviation of the sample"),
-    ("reward_clip_range", bool, "cuts off the ends of the reward table"),
-    ("loss_type", lambda v: v != "dr_grpo", "is not a constant times the tokens' sum"),
-    ("multi_objective_aggregation", lambda v: v != "sum_then_normalize", "rescales each reward"),
-    ("importance_sampling_level", lambda v: v != "token", "reweighs tokens"),
-    ("delta", lambda v: v <= 1, "clips every token's gradient"),
-    ("mask_truncated_completions", bool, "drops traces"),
-    ("off_policy_mask_threshold", lambda _: True, "drops traces"),
-    ("top_entropy_quantile", lambda v: v < 1, "drops tokens"),
-    ("entropy_coef", bool, "adds a term to the objective"),
-    ("use_adaptive_entropy", bool, "adds a term to the objective"),
-    ("router_aux_loss_coef", bool, "adds a term to the objective"),
-    ("sync_ref_model", bool, "moves the reference policy"),
-    ("neftune_noise_alpha", bool, "adds noise to the policy"),
-    (
-        "use_transformers_continuous_batching",
+_DIVIDES, _ADDS = "divides by a deviation of the sample", "adds a term to the objective"
+# For each setting: whether a value biases the gradient, how, and the value to use.
+_BREACHES: dict[str, tuple[Callable[[Any], bool], str, object]] = {
+    "scale_rewards": (lambda v: v not in ("none", False), _DIVIDES, "'none'"),
+    "normalize_advantages": (bool, _DIVIDES, False),
+    "reward_clip_range": (bool, "cuts off the ends of the reward table", None),
+    "loss_type": (lambda v: v != "dr_grpo", "is not a constant times the tokens' sum", "'dr_grpo'"),
+    "multi_objective_aggregation": (
+        lambda v: v != "sum_then_normalize",
+        "rescales each reward",
+        "'sum_then_normalize'",
+    ),
+    "importance_sampling_level": (lambda v: v != "token", "reweighs tokens", "'token'"),
+    "delta": (lambda v: v <= 1, "clips every token's gradient", None),
+    "mask_truncated_completions": (bool, "drops completions", False),
+    "off_policy_mask_threshold": (lambda _: True, "drops completions", None),
+    "top_entropy_quantile": (lambda v: v < 1, "drops tokens", 1),
+    "entropy_coef": (bool, _ADDS, 0),
+    "use_adaptive_entropy": (bool, _ADDS, False),
+    "router_aux_loss_coef": (bool, _ADDS, 0),
+    "sync_ref_model": (bool, "moves the reference policy", False),
+    "neftune_noise_alpha": (bool, "adds noise to the policy", None),
+    "use_transformers_continuous_batching": (
         bool,
         "can round the weights to bf16 for good, and evaluates in training mode",
+        False,
     ),
-]
+}

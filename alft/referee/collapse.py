@@ -1,4 +1,4 @@
-"""Notice, without labels, when a model has begun to give a few answers to all prompts."""
+"""Notice, without labels, when a model loses its answers, or gives a few to all prompts."""
 
 import json
 import zlib
@@ -17,6 +17,8 @@ FEWEST_PROMPTS = 8
 """With fewer distinct prompts, all may well have one answer."""
 FEWEST_ANSWERS = 16
 """A variety that starts lower can halve by chance, or as a few stray answers go."""
+HEALTHY_DRIFT, COLLAPSED_DRIFT = 0.2, 2 / 3
+"""Shares of the starting model's firm answers that have changed."""
 
 
 @dataclass
@@ -39,6 +41,9 @@ class CollapseGuard:
     healthy_checkpoint: int | None = None
     """The step of the last checkpoint that was saved with no sign of collapse."""
     collapsed_at: int | None = None
+    firm_answers: dict[str, str] = field(default_factory=dict)
+    """By a training row's number, the key that the starting model gave. See trainers/drift.py."""
+    drift: float | None = None
 
     def observe(
         self, groups: Sequence[Group], step: int, similarity: Similarity | None = None
@@ -71,18 +76,30 @@ class CollapseGuard:
             self.collapsed_at = step
         return self.collapsed_at == step
 
+    def observe_drift(self, drift: float, step: int) -> None:
+        """Take in the share of `firm_answers` that the model no longer gives after this step."""
+        self.drift = drift
+        if self.collapsed_at is None and drift >= COLLAPSED_DRIFT:
+            self.collapsed_at = step
+
     @property
     def metrics(self) -> dict[str, float]:
         values = {"cross_prompt_agreement": self.agreement, "answer_variety": self.variety}
         return {name: value for name, value in values.items() if value is not None}
 
     def note_checkpoint(self, step: int) -> None:
-        if self.collapsed_at is None and self._progress < 0.25 and self._variety_left > 0.75:
+        is_varied = self._progress < 0.25 and self._variety_left > 0.75
+        if self.collapsed_at is None and is_varied and (self.drift or 0) <= HEALTHY_DRIFT:
             self.healthy_checkpoint = step
 
     def report(self) -> str:
         kept = f"The last healthy checkpoint, checkpoint-{self.healthy_checkpoint}, is kept."
-        if self._progress >= 1:
+        if self.drift and self.drift >= COLLAPSED_DRIFT:
+            sign = (
+                f"{self.drift:.0%} of {len(self.firm_answers)} answers that the starting model "
+                "gave firmly have changed"
+            )
+        elif self._progress >= 1:
             sign = (
                 f"two different prompts now get the same answer {self.agreement:.0%} of the time, "
                 f"up from {self.initial:.0%}"
@@ -94,7 +111,7 @@ class CollapseGuard:
             )
         return (
             f"Collapse at step {self.collapsed_at}: {sign}. "
-            f"{kept if self.healthy_checkpoint else 'No checkpoint was saved before it began.'} "
+            f"{kept if self.healthy_checkpoint else 'No checkpoint is healthy.'} "
             "Reference voters, a lower learning rate or a larger KL weight may prevent it."
         )
 

@@ -27,6 +27,8 @@ class Answers:
     """1 where a trace has been left out of each group, to compute that trace's baseline."""
     agreement: Tensor | None = None
     """[groups, traces, traces]. After `without_each` it is still that of the whole groups."""
+    respelt: Tensor | None = None
+    """Booleans: which answers are respellings, and so earn nothing for rarity."""
 
     def __post_init__(self) -> None:
         ids, signed = self.ids, (torch.int8, torch.int16, torch.int32, torch.int64)
@@ -86,7 +88,8 @@ class Answers:
 
     @property
     def _tensors(self) -> dict[str, Tensor]:
-        values = {name: getattr(self, name) for name in ("ids", "correct", "shares", "votes")}
+        names = "ids", "correct", "shares", "votes", "respelt"
+        values = {name: getattr(self, name) for name in names}
         return {name: value for name, value in values.items() if isinstance(value, Tensor)}
 
 

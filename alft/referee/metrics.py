@@ -19,6 +19,8 @@ from scipy.stats import bootstrap
 from alft.answers.groups import Group
 
 RESAMPLES = 1000
+MOST_RESAMPLED = 10**7
+"""The numbers that the bootstrap holds at a time."""
 
 
 class Shown(NamedTuple):
@@ -139,25 +141,43 @@ def prompt_metrics(groups: Sequence[Group]) -> list[dict[str, float]]:
 
 def summarise(groups: Sequence[Group], intervals: bool = False) -> dict[str, float]:
     """Each metric's mean over prompts. With `intervals`, also NAME_low and NAME_high: the ends of
-    a 95% bootstrap interval, from resampling the prompts."""
+    a 95% interval over the prompts."""
     rows = prompt_metrics(groups)
     columns = {
         name: np.array([row[name] for row in rows if name in row], dtype=float)
         for name in sorted(set().union(*rows))
     }
     summary = {name: float(values.mean()) for name, values in columns.items()}
-    if intervals:
-        for name, values in columns.items():
-            summary[f"{name}_low"], summary[f"{name}_high"] = interval(values)
+    for size in {len(values) for values in columns.values()} if intervals else ():
+        alike = {name: values for name, values in columns.items() if len(values) == size}
+        ends = bootstrap_intervals(np.array(list(alike.values())))
+        for name, (low, high) in zip(alike, ends.T.tolist(), strict=True):
+            # Resampling finds no kind of prompt that the sample lacks, so leave room for those.
+            # With none right, that gives the interval of Clopper and Pearson.
+            mean, unseen = summary[name], unseen_share(size) * is_share(name)
+            summary[f"{name}_low"] = min(low, mean * (1 - unseen))
+            summary[f"{name}_high"] = max(high, mean + unseen * (1 - mean))
     return summary
 
 
-def interval(values: np.ndarray) -> tuple[float, float]:
-    """The 95% percentile bootstrap interval of the mean of `values`, one for each prompt."""
-    if len(values) == 1:
-        return float(values[0]), float(values[0])
-    result = bootstrap([values], np.mean, n_resamples=RESAMPLES, method="percentile", rng=0)
-    return float(result.confidence_interval.low), float(result.confidence_interval.high)
+def bootstrap_intervals(values: np.ndarray) -> np.ndarray:
+    """[2, metrics]: the 95% percentile intervals of the means of [metrics, prompts]."""
+    if values.shape[1] == 1:
+        return values.T.repeat(2, axis=0)
+    batch = max(1, MOST_RESAMPLED // values.size)
+    options = {"n_resamples": RESAMPLES, "batch": batch, "method": "percentile", "rng": 0}
+    return np.array(bootstrap([values], np.mean, axis=1, **options).confidence_interval)
+
+
+def unseen_share(prompts: int) -> float:
+    """The largest share of all prompts that a sample of so many misses one time in 40."""
+    return float(1 - 0.025 ** (1 / prompts))
+
+
+def is_share(metric: str) -> bool:
+    """Whether a metric lies between 0 and 1."""
+    pattern = r"(\w+_)?accuracy|pass_at_\d+|\w+_(rate|share|agreement)|collision|target_distance"
+    return bool(re.fullmatch(pattern, metric)) and not _is_reward(metric)
 
 
 def metric_labels(metrics: Collection[str], every_pass: bool = False) -> dict[str, str]:

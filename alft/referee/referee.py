@@ -1,6 +1,6 @@
 """The one object that computes a game's rewards and advantages, and keeps its state."""
 
-from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
@@ -10,15 +10,15 @@ from torch import Tensor
 
 from alft import plugins, storage
 from alft.answers import AnswerReader, Group, Trace
-from alft.configs.objective import Objective
+from alft.configs.objective import Objective, default_kl_weight
 from alft.data.paraphrases import COLUMN as PARAPHRASES
 from alft.data.paraphrases import read_paraphrases, wordings
-from alft.errors import InputError, faults_in, warn
+from alft.errors import InputError, faults_in
 from alft.estimators import get_estimator
 from alft.estimators.base import MAX_SAMPLES, HasTable, as_estimator
 from alft.estimators.group_tables import RecordedTables, prepare_tables, warn_if_too_noisy
 from alft.plugins.calls import KeptRow
-from alft.referee import asking, saved_state
+from alft.referee import asking, mistakes, saved_state
 from alft.referee.advantages import advantages, count_rewards, pairwise_rewards
 from alft.referee.built_in import GAMES
 from alft.referee.checking import Checker
@@ -30,7 +30,6 @@ from alft.referee.rounds import Round
 from alft.referee.rules import Rules
 from alft.referee.running_average import RunningAverage
 from alft.referee.similarity import Similarity
-from alft.referee.spellings import SpellingWatch
 from alft.referee.terms import TERMS
 from alft.referee.voters import Voters
 
@@ -58,7 +57,7 @@ class Referee:
         game: A built-in game's name, or a subclass of `Game`. Its own settings are `options`.
         mode: "unbiased", or "paper", in which the KL term is left to the caller's loss.
         reader: How answers are found and compared: an `AnswerReader`, or an answer function.
-        kl_weight: The KL weight. Above 0, each trace needs its `log_ratio`.
+        kl_weight: By default the game's. Above 0, each trace needs its `log_ratio`.
         terms: Rewards to add, by name or class. Each has a weight, or a mapping of `weight` and
             its options.
         for_group_mean: Give rewards for a trainer that subtracts each group's mean, as
@@ -74,7 +73,7 @@ class Referee:
         *,
         reader: AnswerReader | Callable[..., Any] | None = None,
         options: Mapping[str, Any] | None = None,
-        kl_weight: float = 0.0,
+        kl_weight: float | None = None,
         terms: Mapping[Any, Any] | None = None,
         for_group_mean: bool = False,
         **settings: Any,
@@ -83,10 +82,14 @@ class Referee:
         named: dict[str, Any] = {"game": game, "mode": mode, "beta": kl_weight}
         named |= {"game_options": options, "reward_terms": terms}
         self.objective = objective = Objective(**named | settings)
-        self.kl_weight, self.paraphrases = objective.beta, objective.paraphrases
+        self.paraphrases = objective.paraphrases
         self.reader = reader if isinstance(reader, AnswerReader) else AnswerReader(function=reader)
         self.label_column = objective.label_column
         source = get_estimator() if estimator is None else as_estimator(estimator)
+        self._is_kl_weight_given = objective.beta is not None
+        if objective.beta is None:
+            objective.beta = default_kl_weight(game, objective.reward_scale, source)
+        self.kl_weight = objective.beta
         self.tables = RecordedTables(source) if source.has_table else None
         self.voters = Voters(objective.refresh_voters) if objective.voters != "own" else None
         self.checker = Checker(objective.checker) if objective.checker else None
@@ -110,7 +113,6 @@ class Referee:
             )
         self.average = RunningAverage(self.rules)
         self.guard = CollapseGuard()
-        self.spellings = None if self.reader.parsed_only else SpellingWatch()
         self.steps = 0
         """The training rounds so far, unless `judge` is told the step."""
 
@@ -130,8 +132,9 @@ class Referee:
             prepare_tables(self.tables, self.objective.mode, group_size, others, warns)
             if warns:
                 self.game.check_table(group_size)
-        for mistake in self._likely_mistakes(group_size) if warns else ():
-            warn(mistake)
+        self.objective.refuse_unsafe(mistakes.unsafe(self.game, self.terms, group_size))
+        if warns:
+            mistakes.warn_if_rarity_outranks_labels(self.rules, self.terms, group_size)
 
     def describe(self) -> str:
         """The objective, in a sentence."""
@@ -150,6 +153,12 @@ class Referee:
         parts += [f"{name}, with weight {weight:g}" for name, (weight, _) in self.terms.items()]
         kl = f"The KL weight is {self.kl_weight:g}." if self.kl_weight else "There is no KL term."
         return f"The reward is {', plus '.join(parts)}. {kl}"
+
+    @property
+    def keeps_likeliest_answers(self) -> bool:
+        """Whether the optimum has the same likeliest answer to each prompt as the start has."""
+        others = self.rules.needs_labels, self.terms, self.similarity, self.paraphrases
+        return self.rules.game == "coherence" and not (self.game.has_own_rewards or any(others))
 
     @property
     def columns(self) -> dict[str, Callable[[Any], Any]]:
@@ -261,10 +270,15 @@ class Referee:
         of_siblings = log_ratios = history = None
         if objective.mode == "unbiased":
             of_siblings = asking.game_sibling_rewards(game, round)
-        if objective.mode == "unbiased" and objective.beta:
-            if any(trace.log_ratio is None for group in round.groups for trace in group.traces):
-                raise InputError(f"kl_weight={objective.beta:g} needs each trace's log_ratio.")
-            log_ratios = round.each(lambda _, trace: trace.log_ratio)
+        if objective.mode == "unbiased" and self.kl_weight:
+            if all(t.log_ratio is not None for group in round.groups for t in group.traces):
+                log_ratios = round.each(lambda _, trace: trace.log_ratio)
+            elif self._is_kl_weight_given or (round.training and self.steps):
+                # Until the first update every ratio is 0, so texts alone will do for a first look.
+                raise InputError(
+                    f"kl_weight={self.kl_weight:g} needs each trace's log_ratio. Set those, or "
+                    "pass kl_weight=0 if your loss has a KL term of its own."
+                )
         if objective.average_rate < 1 and round.training:
             history = self.average.history(round)
         found = advantages(objective, rewards, of_siblings, extra, log_ratios, history)
@@ -278,7 +292,7 @@ class Referee:
         """Update all state from a training batch. Returns the report of a new collapse."""
         for name, (_, term) in self.terms.items():
             if self.steps == 0 and name not in TERMS:
-                asking.warn_if_it_counts(term, round)
+                self.objective.refuse_bias(asking.term_faults(term, round))
         self.steps = self.steps + 1 if step is None else step
         self.average.observe(round)
         for part in self._parts.values():
@@ -347,32 +361,6 @@ class Referee:
             if isinstance(part, Game | Term) and saved.get(name) is not None:
                 part.restore(saved[name])
 
-    def _likely_mistakes(self, group_size: int) -> Iterator[str]:
-        """Objectives that can be trained, but that reward what their user can hardly want."""
-        rules, terms, game = self.rules, self.terms, self.game
-        least, most = (0.0, 0.0) if rules.needs_labels else rules.bounds(group_size)
-        gold = terms["gold"][0] if "gold" in terms else 0
-        is_plain_diversity = rules.game == "diversity" and not rules.needs_labels
-        if is_plain_diversity and (gold or self.checker) and gold <= most - least:
-            yield (
-                f"A rare wrong answer can outrank a right one: rarity is worth up to "
-                f"{most - least:.3g}, and being right {gold:g}. Set game.among=right for many "
-                "right answers, or game.among=wrong to explore until one is found."
-            )
-        # At a target, every answer's mean reward is 0.
-        silent, least = self.objective.no_answer_reward, 0.0 if rules.game == "target" else least
-        if silent is not None and game.counting and silent > least:
-            yield (
-                f"no_answer_reward={silent:g} is more than an answer may get ({least:.3g}), so the "
-                "model may learn to give none. Lower it, or leave it at its default."
-            )
-        if "commonness" in terms and (game.counting == "diversity" or rules.needs_labels):
-            yield (
-                "The commonness penalty keeps the coherence game from collapsing. With labels or "
-                "with game=diversity it only penalises answers that many prompts rightly share. "
-                "Set its weight to 0."
-            )
-
     def _mark(self, group: Group, traces: list[Trace]) -> None:
         self.check(traces, [group.row] * len(traces))
         # Otherwise a label-free game would count by the labels.
@@ -400,8 +388,7 @@ class Referee:
     @property
     def _parts(self) -> dict[str, Part]:
         terms = {f"terms.{name}": term for name, (_, term) in self.terms.items()}
-        others = {"voters": self.voters, "spellings": self.spellings}
-        return {"game": self.game, **terms, **{name: p for name, p in others.items() if p}}
+        return {"game": self.game, **terms, **({"voters": self.voters} if self.voters else {})}
 
     def _can_reward(self, round: Round) -> bool:
         """An evaluation's groups have no voters, and may be of a size that has no rewards."""

@@ -46,7 +46,9 @@ class Round:
         shares = None
         if all(group.target for group in self.groups):
             shares = self.each(lambda g, t: g.target.shares.get(t.key, 0), torch.float64)  # type: ignore[union-attr, arg-type]
-        return Answers(self.ids, self.correct, shares, self.votes, self.left_out, self.agreement)
+        respelt = self.each(lambda _, trace: trace.is_respelling, torch.bool)
+        counted = self.votes, self.left_out, self.agreement
+        return Answers(self.ids, self.correct, shares, *counted, respelt)
 
     @cached_property
     def agreement(self) -> Tensor | None:

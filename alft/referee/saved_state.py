@@ -1,4 +1,4 @@
-"""Read game_state.json, of any version. All versions have one layout, and differ in their keys."""
+"""Read game_state.json, of any version. A later one may have more fields, and other keys."""
 
 from collections import Counter
 from pathlib import Path
@@ -12,8 +12,8 @@ from alft.answers.maths.times import time_key
 from alft.errors import InputError
 
 FILE = "game_state.json"
-VERSION = 3
-"""Raise this whenever the key of any answer changes, and migrate the keys below."""
+VERSION = 4
+"""Raise this whenever a field is added, or the key of any answer changes. Migrate keys below."""
 
 
 def read_state(folder: str | Path, reader: AnswerReader) -> dict[str, Any]:

@@ -9,6 +9,7 @@ from typing import Any
 from alft.configs.fields import Is
 from alft.configs.run_settings import defining, properties
 from alft.errors import InputError
+from alft.runs.records import outcome
 from alft.runs.records.folder import EVAL_PROMPTS, EVAL_SAMPLES, LOGS, TARGETS, RunFolder
 
 Row = dict[str, Any]
@@ -47,12 +48,11 @@ class Run:
         if self.summary is None:
             done = self.metrics[-1]["step"] if self.metrics else 0
             return f"unfinished: step {done} of {self.settings['steps']}"
-        collapse = self.summary["collapse"]
-        return f"collapsed at step {collapse['step']}" if collapse else "finished"
+        return ", and ".join(self.faults) or "finished"
 
     @property
-    def collapsed(self) -> bool:
-        return bool(self.summary and self.summary["collapse"])
+    def faults(self) -> list[str]:
+        return outcome.faults(self.summary) if self.summary else []
 
     def by_prompt(self, metric: str, when: str = "after") -> dict[str, float]:
         """Empty for a run that kept only the means."""
@@ -203,5 +203,12 @@ def _cell(runs: list[Run], metric: str) -> str:
     if not measured:
         return "unfinished" if not all(run.summary for run in runs) else "not measured" * bool(runs)
     count = f"{measured} of {len(runs)}" if measured < len(runs) else measured
-    collapsed = sum(run.collapsed for run in runs)
-    return f"{over_seeds(runs, metric)} ({count}{f'; {collapsed} collapsed' if collapsed else ''})"
+    return f"{over_seeds(runs, metric)} ({count}{count_faults(runs)})"
+
+
+def count_faults(runs: list[Run]) -> str:
+    """Such as "; 2 collapsed; 1 declined". A collapsed run is not counted again."""
+    summaries = [run.summary for run in runs if run.summary]
+    collapsed = sum(bool(summary["collapse"]) for summary in summaries)
+    declined = sum(bool(s.get("decline") and not s["collapse"]) for s in summaries)
+    return f"; {collapsed} collapsed" * bool(collapsed) + f"; {declined} declined" * bool(declined)

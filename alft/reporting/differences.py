@@ -1,5 +1,6 @@
 """Compare runs by whichever settings differ, with intervals that are paired by prompt."""
 
+import re
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -10,22 +11,16 @@ import numpy as np
 from scipy import stats
 
 from alft.errors import InputError, suggest
-from alft.referee.metrics import SHOWN, metric_labels
-from alft.reporting.comparison import Run, comparable_settings, over_seeds
+from alft.referee.metrics import SHOWN, is_share, metric_labels, unseen_share
+from alft.reporting.comparison import Run, comparable_settings, count_faults, over_seeds
 
 ENOUGH_SEEDS = 3
 START = "start"
-# Runs that differ only in settings that begin so have the same untrained model and evaluation.
-_OF_TRAINING = (
-    *("estimator.", "mode", "K", "seed", "steps", "prompts_per_step", "game.kl_weight"),
-    *("game.reward_scale", "game.gold_weight", "trainer.learning_rate", "trainer.lr_"),
-    *(
-        "trainer.voters",
-        "trainer.refresh_voters",
-        "trainer.commonness_",
-        "game.average_",
-        "game.margin",
-    ),
+# Runs that differ only in these settings have the same untrained model and evaluation.
+_OF_TRAINING = re.compile(
+    r"estimator(\..+)?|mode|K|seed|steps|(prompts|samples)_per_step"
+    r"|game\.(kl_weight|reward_scale|gold_weight|average_.+|margin)"
+    r"|trainer\.(learning_rate|lr_.+|(refresh_)?voters|commonness_.+|max_grad_norm|on_collapse)"
 )
 
 
@@ -111,7 +106,8 @@ class Comparison:
         if len(prompts) < max(2, 0.9 * max(map(len, seen))):
             return Difference(ours - theirs, None)
         arrays = (np.array([[values[p] for p in prompts] for values in side]) for side in sides)
-        return Difference(ours - theirs, paired_margin(*arrays))
+        least = unseen_share(len(prompts)) if is_share(metric) else 0.0
+        return Difference(ours - theirs, paired_margin(*arrays) or least)
 
     def values(self) -> list[list[str]]:
         """A row for each untrained model, and then for each variant."""
@@ -122,7 +118,9 @@ class Comparison:
         for members in starts.values():
             if (start := self.start_of(members[0])).finished:
                 means = map(start.mean, self.labels)
-                rows.append(["untrained", "", *("" if m is None else f"{m:.3f}" for m in means)])
+                own = (f"{k}={v}" for k, v in members[0].settings.items() if _of_the_start(k))
+                name = " ".join(["untrained", *own])
+                rows.append([name, "", *("" if m is None else f"{m:.3f}" for m in means)])
             rows += [
                 [v.name, _seeds(v), *(over_seeds(v.runs, metric) for metric in self.labels)]
                 for v in members
@@ -190,13 +188,17 @@ def variants(runs: list[Run]) -> list[Variant]:
 
 
 def _starting_settings(run: Run) -> dict[str, object]:
-    return {k: v for k, v in sorted(run.settings.items()) if not k.startswith(_OF_TRAINING)}
+    return {k: v for k, v in sorted(run.settings.items()) if _of_the_start(k)}
+
+
+def _of_the_start(key: str) -> bool:
+    return not _OF_TRAINING.fullmatch(key)
 
 
 def _seeds(variant: Variant) -> str:
-    done, collapsed = variant.finished, sum(run.collapsed for run in variant.runs)
+    done = variant.finished
     count = str(len(done)) + (f" of {len(variant.runs)}" if len(done) < len(variant.runs) else "")
-    return count + (f"; {collapsed} collapsed" if collapsed else "")
+    return count + count_faults(variant.runs)
 
 
 def _same(stored: str, typed: str) -> bool:

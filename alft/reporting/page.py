@@ -47,6 +47,7 @@ def render(title: str, comparison: Comparison, faults: list[str]) -> str:
     page = templates.get_template("report.html.jinja").render(
         title=title,
         runs=runs,
+        collapsed=sum(bool(run.summary and run.summary["collapse"]) for run in runs),
         comparison=comparison,
         trade_off=figure and _picture(figure),
         faults=faults,

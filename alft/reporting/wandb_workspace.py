@@ -16,6 +16,7 @@ SECTIONS = {
     "Training": (
         "train/accuracy",
         "train/unanimous_rate",
+        "train/answer_drift",
         "train/cross_prompt_agreement",
         "train/answer_variety",
         "train/no_answer_rate",

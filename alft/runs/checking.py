@@ -22,6 +22,7 @@ from alft import processes
 from alft.answers import Group
 from alft.configs.run_settings import Settings
 from alft.errors import InputError, Stopped, TrainingFailed
+from alft.referee.metrics import summarise
 from alft.runs import assembly, out_of_memory
 from alft.runs.precision import for_the_cpu
 from alft.runs.preflight import Preflight
@@ -30,7 +31,6 @@ from alft.trainers.game import GameGRPOTrainer
 from alft.trainers.hardware import gpu_fault
 from alft.trainers.probes import Probes, first_micro_batch, mean_gap, reloads, short_traces
 from alft.trainers.scorer import Batch
-from alft.trainers.weights import is_sharded
 
 SHORT = 16
 """Tokens in a trace, for all but the step that is timed."""
@@ -62,13 +62,15 @@ def check(settings: Settings) -> Iterator[Finding]:
     args.output_dir, args.max_steps, args.learning_rate = str(scratch), 2, 0.0
     args.save_strategy, args.save_steps, args.save_only_model = SaveStrategy.STEPS, 2, False
     args.eval_strategy, args.push_to_hub, args.vllm_max_gap = IntervalStrategy.NO, False, None
+    args.on_collapse = "ignore"
     try:
         trainer = assembly.build_trainer(quiet, parts)
-        yield _device(args, trainer.accelerator, trainer.model)
+        yield _device(args, trainer.accelerator)
         stage = "Step"
         try:
             finding, step = _step(trainer)
             yield finding
+            yield _answers(trainer)
             stage = "Evaluation"
             finding, evaluation = _evaluation(trainer)
             yield finding
@@ -109,7 +111,7 @@ def _scratch_beside(output_dir: str | None) -> str:
         raise InputError(f"Cannot write beside {folder}: {error.strerror}.") from error
 
 
-def _device(args: GameGRPOConfig, accelerator: Accelerator, model: Any) -> Finding:
+def _device(args: GameGRPOConfig, accelerator: Accelerator) -> Finding:
     device, kind = accelerator.device, accelerator.distributed_type.value
     name = torch.cuda.get_device_name(device) if device.type == "cuda" else device.type
     precision = "bf16" if args.bf16 else "fp16" if args.fp16 else "float32"
@@ -121,10 +123,6 @@ def _device(args: GameGRPOConfig, accelerator: Accelerator, model: Any) -> Findi
     detail = ", ".join(
         [f"{accelerator.num_processes} × {name}", precision, *filter(engines.get, engines)]
     )
-    coarse = {p.dtype for p in model.parameters() if p.requires_grad} - {torch.float32}
-    if coarse and not is_sharded(accelerator):
-        fault = f"{coarse.pop()} weights round small updates away; set model.dtype=float32"
-        return Finding("Device", False, f"{detail}. But {fault}")
     if device.type == "cpu" and torch.accelerator.is_available():
         detail += ". This machine's GPU is not used"
     return Finding("Device", True, detail)
@@ -155,6 +153,14 @@ def _step(trainer: GameGRPOTrainer) -> tuple[Finding, float]:
     if trainer.stop_signal:
         raise Stopped("The check was stopped.", trainer.stop_signal)
     return _cost("Step", trainer.args.device, trainer.groups, timer.seconds), timer.seconds
+
+
+def _answers(trainer: GameGRPOTrainer) -> Finding:
+    metrics = summarise(trainer.groups)
+    if fault := trainer.poor_start(metrics):
+        return Finding("Answers", False, fault)
+    answered, cut_off = 1 - metrics["no_answer_rate"], metrics["cut_off_rate"]
+    return Finding("Answers", True, f"{answered:.0%} give one, and {cut_off:.0%} are cut off")
 
 
 def _evaluation(trainer: GameGRPOTrainer) -> tuple[Finding, float]:

@@ -3,7 +3,6 @@
 import json
 import os
 import tempfile
-import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import fields
@@ -81,7 +80,7 @@ def evaluate(
         if referee.similarity:
             referee.similarity.spread(args.device)
         rewards = building.build_rewards(settings.rewards)
-        renderer = Renderer(tokenizer, args.chat_template_kwargs)
+        renderer = Renderer(tokenizer, args.chat_template_kwargs, settings.allow_unsafe)
         lengths = [renderer.longest(referee.wordings(row)) for row in rows]
         check_lengths("held-out", lengths, args.max_completion_length, models.context_length(model))
 
@@ -141,16 +140,14 @@ def _engine(
     model = adapter and _load(settings.model, adapter, parts.args)
     parts.args.reward_weights = parts.args.similarity = None
     bare = settings.model_copy(update={"rewards": []})
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "The trained weights are")  # Nothing is trained.
-        trainer = assembly.build_trainer(bare, parts, model)
+    trainer = assembly.build_trainer(bare, parts, model)
     apply_liger(trainer.model, parts.args)
     with trainer.held_out_sampler() as sample:
         yield sample, trainer.sampler.local.stop
 
 
 def _for_sampling(settings: Settings, model: ModelSettings) -> Settings:
-    """No table to solve, no reference to load, and no warning about a gradient."""
+    """No table to solve, no reference to load, and no refusal that concerns training."""
     terms = {name: term for name, term in term_settings(settings.game.terms) if is_users(name)}
     unused = {"kl_weight": 0, "gold_weight": 0, "average_rate": 1, "terms": terms}
     given = trainer_fields(settings.trainer)  # Refuses a misspelt key before it is left out.
@@ -161,6 +158,8 @@ def _for_sampling(settings: Settings, model: ModelSettings) -> Settings:
         "mode": settings.mode if is_own else "paper",
         "estimator": settings.estimator if is_own else {"name": "euclidean"},
         "game": settings.game.model_copy(update=unused),
+        "allow_bias": True,
+        "allow_unsafe": True,
         "K": 2,
         "prompts_per_step": processes.count(),
         "trainer": {name: v for name, v in given.items() if trainer_properties(name) & used},

@@ -7,6 +7,7 @@ from typing import Any
 
 import torch
 from huggingface_hub import ModelCard
+from safetensors import SafetensorError
 from torch import Tensor
 from transformers import AutoTokenizer
 
@@ -52,7 +53,10 @@ def merge(run: RunFolder, weights: Path, out: Path) -> tuple[float, float]:
     out.parent.mkdir(parents=True, exist_ok=True)
     with tempfile.TemporaryDirectory(prefix=".merging-", dir=out.parent) as scratch:
         draft = Path(scratch, out.name)
-        _merged(model).save_pretrained(draft)
+        try:
+            _merged(model).save_pretrained(draft)
+        except SafetensorError as fault:  # Such as a full disk.
+            raise TrainingFailed(f"Could not write {out}: {fault}.") from fault
         del model
         tokenizer.save_pretrained(draft)
         _copy_card_and_sampling(weights, draft)

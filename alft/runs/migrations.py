@@ -13,6 +13,15 @@ Tree = dict[str, Any]
 
 _MOVED_TO_GAME = {"target_rate": "average_rate", "target_max_prompts": "average_max_prompts"}
 
+CHANGED_DEFAULTS = {
+    "allow_bias": True,
+    "allow_unsafe": True,
+    "data.split_by": "draw",
+    "trainer.max_grad_norm": 1.0,
+    "trainer.on_collapse": "warn",
+}
+"""What the first three releases did, where a run did not say otherwise."""
+
 
 def migrate(settings: Tree, record: Tree) -> None:
     """Change the stored settings and their record in place."""
@@ -38,6 +47,12 @@ def migrate(settings: Tree, record: Tree) -> None:
 
     for name, unrecorded in (("cpu_bf16", False), ("trainer", {}), ("code", {})):
         record.setdefault(name, unrecorded)
+
+    if "allow_bias" not in settings:
+        for key, value in CHANGED_DEFAULTS.items():
+            section, _, name = key.rpartition(".")
+            (settings[section] if section else settings).setdefault(name, value)
+            record["trainer"].pop(name, None)  # It is spelt out now, and is no longer the default.
 
 
 def _summed_by_key(target: dict[Any, float], kind: str) -> dict[Any, float]:

@@ -19,6 +19,8 @@ from alft.runs.prompts import template_options, training_prompts
 from alft.runs.records.folder import RunFolder
 from alft.trainers.checks import check_data, check_lengths, check_room
 from alft.trainers.config import GameGRPOConfig
+from alft.trainers.hardware import launched_sharding
+from alft.trainers.networks import SIXTEEN_BITS
 
 
 class Preflight:
@@ -34,6 +36,9 @@ class Preflight:
         trainer_arguments(settings, self.planned)
         args = GameGRPOConfig(**trainer_arguments(settings, processes.count()))
         require_extras(settings)
+        model = settings.model
+        if model.dtype != "float32" and not (model.lora or args.fsdp or launched_sharding()):
+            args.refuse_unsafe([SIXTEEN_BITS.format(model.dtype)] * (not args.deepspeed))
         check_dashboards(args.report_to)
         reader = building.build_reader(settings.answers)
         building.build_rewards(settings.rewards)
@@ -74,7 +79,7 @@ class Preflight:
         if key not in self._loaded:
             tokenizer = models.load_tokenizer(settings.model)
             prompts = training_prompts(settings, tokenizer, begun)
-            lengths = prompts.lengths(Renderer(tokenizer, options))
+            lengths = prompts.lengths(Renderer(tokenizer, options, settings.allow_unsafe))
             self._loaded[key] = tokenizer, prompts, lengths, models.context_length(settings.model)
         return self._loaded[key]
 

@@ -13,6 +13,7 @@ from alft.data.prompting import BuiltPrompts, Prompts, build_prompts
 from alft.data.sources import Splits, load_splits
 from alft.data.summary import summary
 from alft.errors import InputError, notice, warn
+from alft.runs import models
 from alft.runs.config import building
 from alft.runs.config.compose import validate
 from alft.runs.records import stored_prompts
@@ -43,6 +44,59 @@ def prompts_of_run(run: RunFolder, settings: Settings, tokenizer: Any) -> Prompt
     return replace(prompts, held_out_limit=settings.eval.prompts)
 
 
+def untrained_prompts(
+    run: RunFolder, training: bool, settings: Settings, tokenizer: Any
+) -> Prompts:
+    """The held-out prompts of other data settings, less any that the run has trained on."""
+    if settings.data.train_on_held_out:
+        return from_files(settings, tokenizer, training)
+    own, data = validate(run.read_config()[0]), settings.data
+    splits = load_splits(data, training, building.game_columns(settings))
+    trained = _trained(run, own)
+    is_own_source = (data.path, data.hub_id) == (own.data.path, own.data.hub_id)
+    read = (example for sheet in splits.sheets for example in sheet.examples)
+    is_known = any(example.checksums & trained for example in read)
+    if is_own_source and not (splits.has_test_part or is_known):
+        raise InputError(
+            f"None of the questions that {run.path} trained on is in its data as that is now read, "
+            "so they cannot be left out. Name the test prompts with data.held_out_path."
+        )
+
+    def unseen(examples: list[Example]) -> list[Example]:
+        return [example for example in examples if not example.checksums & trained]
+
+    held_out = unseen(splits.held_out)
+    if splits.held_out and not held_out:
+        raise InputError(
+            f"{run.path} has trained on all of these prompts. To evaluate on them even so, set "
+            "data.train_on_held_out=true."
+        )
+    if dropped := len(splits.held_out) - len(held_out):
+        notice(f"Leaving out {dropped} of {len(splits.held_out)} prompts: the run trained on them.")
+    sets = {name: unseen(examples) for name, examples in splits.sets.items()}
+    splits = replace(splits, held_out=held_out, sets=sets)
+    prompts = _built(splits, settings, tokenizer)
+    notice(summary(splits, prompts))
+    return prompts
+
+
+def _trained(run: RunFolder, own: Settings) -> set[str]:
+    """The checksums of the questions that a run has trained on, or may have."""
+    stored = stored_prompts.load_prompts(run.path, None)
+    if stored:
+        return stored.trained
+    try:
+        prompts = read_prompts(own, models.load_tokenizer(own.model), training=True)[1]
+        if prompts.record["fingerprint"] == run.read_config()[1]["data"]:
+            return prompts.trained
+        unsplit = load_splits(own.data.model_copy(update={"held_out_fraction": 0}))
+    except InputError as error:
+        warn(f"{run.path} has no copy of its rows, so they cannot be left out: {error}")
+        return set()
+    examples = unsplit.held_out if own.data.train_on_held_out else unsplit.train
+    return {checksum for example in examples for checksum in example.checksums}
+
+
 def _stored(run: RunFolder, settings: Settings) -> Prompts | None:
     prompts = stored_prompts.load_prompts(run.path, settings.eval.prompts)
     if prompts:
@@ -63,6 +117,10 @@ def from_files(settings: Settings, tokenizer: Any, training: bool = True) -> Pro
 
 def read_prompts(settings: Settings, tokenizer: Any, training: bool) -> tuple[Splits, BuiltPrompts]:
     splits = load_splits(settings.data, training, building.game_columns(settings))
+    return splits, _built(splits, settings, tokenizer)
+
+
+def _built(splits: Splits, settings: Settings, tokenizer: Any) -> BuiltPrompts:
     answers = settings.answers
     reads_numbers = answers.kind == "math" and not (answers.pattern or answers.function)
     if reads_numbers and any("options" in sheet.taken for sheet in splits.sheets):
@@ -71,7 +129,7 @@ def read_prompts(settings: Settings, tokenizer: Any, training: bool) -> tuple[Sp
             "a number. Set answers.kind=choice."
         )
     limit, options = settings.eval.prompts, template_options(settings)
-    return splits, build_prompts(splits, settings.data, tokenizer, limit, options)
+    return build_prompts(splits, settings.data, tokenizer, limit, options)
 
 
 def asked_prompts(

@@ -18,8 +18,8 @@ from alft.referee.referee import Referee
 from alft.runs import assembly, precision
 from alft.runs.config.arguments import trainer_defaults
 from alft.runs.preflight import Preflight
-from alft.runs.records import card
-from alft.runs.records.folder import RunFolder
+from alft.runs.records import card, outcome
+from alft.runs.records.folder import EVAL_PROMPTS, RunFolder
 from alft.runs.records.recording import Recorder
 from alft.runs.records.stored_prompts import FOLDER, save_prompts
 from alft.runs.records.wandb_logger import WandbLogger
@@ -79,7 +79,7 @@ def _train(
         if parts.prompts.held_out is not None and step not in evaluated:
             trainer.evaluate()
         summary = processes.on_main(
-            lambda: _summary(folder, step, trainer.referee.guard, parts.prompts.record)
+            lambda: _summary(folder, settings, step, trainer.referee.guard, parts.prompts.record)
         )
         trainer.card_details = card.details(settings, summary, record["overrides"])
         trainer.save_complete_model(folder.path / "final")
@@ -112,8 +112,8 @@ def _earlier_ending(folder: RunFolder, settings: Settings, record: dict[str, Any
         folder.require_same(settings, record)
     if (summary := folder.summary()) is None or folder.has_empty_final:
         return None
-    if summary["collapse"] and settings.trainer.get("on_collapse") == "stop":
-        return f"{folder.path} has collapsed. To train on even so, set trainer.on_collapse=warn."
+    if summary["collapse"] and settings.stops_on_collapse:
+        return f"{folder.path} has collapsed already."
     if summary["steps"] == settings.steps:
         return f"{folder.path} has already finished. To train on, raise steps."
     return None
@@ -184,11 +184,11 @@ def _recording(
     finally:
         if logger:
             is_paused = isinstance(sys.exception(), Stopped)
-            logger.finish(failed=folder.summary() is None, will_resume=is_paused)
+            logger.finish(folder.summary(), will_resume=is_paused)
 
 
 def _summary(
-    folder: RunFolder, steps: int, guard: CollapseGuard, data: dict[str, Any]
+    folder: RunFolder, settings: Settings, steps: int, guard: CollapseGuard, data: dict[str, Any]
 ) -> dict[str, Any]:
     evaluations = folder.rows("eval.jsonl") or [{}]
     before, after = (
@@ -200,6 +200,7 @@ def _summary(
         "steps": steps,
         "processes": processes.count(),
         "collapse": collapse if guard.collapsed_at else None,
+        "decline": outcome.decline(settings, folder.rows(EVAL_PROMPTS)),
         "data": data,
         "before": before,
         "after": after,

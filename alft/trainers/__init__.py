@@ -12,6 +12,7 @@ Read game.py first. It has the one subclass of `GRPOTrainer`, which joins these 
     evaluation.py             the evaluator; held_out.py samples for it, and keeps a journal.py
     saving.py, checkpoints.py write complete checkpoints, and find them again
     epochs.py, stopping.py    resume the order of prompts; end a run early
+    gradients.py, drift.py    clip outliers; measure how far the answers have left the start's
     weights.py, loading.py    reach sharded weights; load a model with no trainer
     publishing.py             the model card and uploads
     overriding.py             changes an attribute for one block, where TRL has no argument

@@ -1,21 +1,24 @@
 """`GameGRPOConfig`. Saved models hold a pickle of it, so it stays at this path."""
 
+from contextlib import AbstractContextManager
+from copy import copy
 from dataclasses import dataclass, fields
-from typing import Any
+from typing import Any, Self
 
 import torch
 from trl import GRPOConfig
 
 from alft import plugins
 from alft.configs.fields import check_fields, setting
-from alft.configs.objective import Objective
+from alft.configs.objective import Objective, default_kl_weight
 from alft.configs.trainer_settings import TrainerSettings
-from alft.errors import InputError, require_choice, warn
+from alft.errors import InputError, require_choice
 from alft.estimators.base import HasTable
 from alft.estimators.group_tables import require_group_size
 from alft.referee import biases
 from alft.referee.referee import Referee, find_game
 from alft.trainers import hardware
+from alft.trainers.overriding import overridden
 
 CORRECTIONS = ("token_truncate", "token_mask", "sequence_truncate", "sequence_mask")
 
@@ -32,6 +35,9 @@ class GameGRPOConfig(TrainerSettings, Objective, GRPOConfig):
     per_device_eval_batch_size: int | None = setting(None, "By default, one group.")
     loss_type: str | None = setting(None, "By default 'dr_grpo', or 'grpo' in paper mode.")
     disable_dropout: bool = setting(True, "Dropout would sample one policy and score another.")
+    max_grad_norm: float | None = setting(
+        None, "By default [only outliers](training.md#clipping) are clipped. At 0 nothing is."
+    )
     bf16: bool | None = setting(None, "By default the launch file's, or true where a GPU has it.")
     use_cpu: bool | None = setting(None, "By default, true where there is no accelerator.")
     vllm_importance_sampling_mode: str | None = setting(
@@ -48,6 +54,9 @@ class GameGRPOConfig(TrainerSettings, Objective, GRPOConfig):
 
     def __post_init__(self) -> None:
         self._check()
+        self._default_beta = None
+        if self.beta is None:
+            self.beta = self._default_beta = default_kl_weight(self.game, self.reward_scale)
         if self.loss_type is None:
             self.loss_type = "dr_grpo" if self.mode == "unbiased" else "grpo"
         self.scale_rewards = self.scaling
@@ -65,19 +74,37 @@ class GameGRPOConfig(TrainerSettings, Objective, GRPOConfig):
         hardware.choose_device(self)
         hardware.choose_precision(self)
         try:
-            GRPOConfig.__post_init__(self)
+            with self.with_numeric_clipping():
+                GRPOConfig.__post_init__(self)
         except ValueError as error:
             raise InputError(str(error)) from error
         hardware.keep_gradients_sharded(self)
         if self.n_gpu > 1:  # TRL refuses DataParallel, which is what Transformers would then use.
             self._n_gpu = 1
-        if self.mode == "unbiased":
-            dropout = [] if self.disable_dropout else [biases.DROPOUT]
-            for name, effect in (*biases.breaches(self), *dropout):
-                warn(
-                    f"{name}={getattr(self, name)} {effect}, so the gradient of "
-                    "mode=unbiased is no longer exact."
-                )
+        self.refuse_bias([*biases.breaches(self), *[biases.DROPOUT] * (not self.disable_dropout)])
+
+    def for_estimator(self, estimator: HasTable | None) -> Self:
+        """A copy with no KL term, if `beta` is at its default and the estimator is a baseline."""
+        weight = default_kl_weight(self.game, self.reward_scale, estimator)
+        if self.beta != self._default_beta or self.beta == weight:
+            return self
+        own = copy(self)
+        own.beta = own._default_beta = weight
+        return own
+
+    def keep_earlier_defaults(self, checkpoint: str) -> None:
+        """For a checkpoint of the first three releases, which had no KL term and clipped at 1."""
+        if self.beta and self.beta == self._default_beta:
+            raise InputError(
+                f"{checkpoint} was trained when beta was 0 by default, and it is now "
+                f"{self.beta:g}. Pass the value to go on with."
+            )
+        if self.max_grad_norm is None:
+            self.max_grad_norm = 1.0
+
+    def with_numeric_clipping(self) -> AbstractContextManager[None]:
+        """Transformers and DeepSpeed need a number, and take 0 for no clipping."""
+        return overridden(self, max_grad_norm=self.max_grad_norm or 0.0)
 
     @property
     def corrects_each_token(self) -> bool:

@@ -25,7 +25,7 @@ from alft import processes
 from alft.answers import AnswerReader, Group
 from alft.data.rendering import Renderer
 from alft.data.replies import Replies
-from alft.errors import InputError, notice, warn
+from alft.errors import InputError, TrainingFailed, notice, warn
 from alft.estimators.base import HasTable
 from alft.plugins.results import checked
 from alft.referee.metrics import summarise
@@ -33,6 +33,7 @@ from alft.referee.referee import Referee, Verdict
 from alft.trainers import (
     checks,
     evaluation,
+    gradients,
     held_out,
     loading,
     loss,
@@ -42,6 +43,7 @@ from alft.trainers import (
     weights,
 )
 from alft.trainers.config import GameGRPOConfig
+from alft.trainers.drift import DriftWatch
 from alft.trainers.epochs import EpochSampler, steps_per_pass
 from alft.trainers.overriding import overridden
 from alft.trainers.rollouts import Completion, Row
@@ -51,10 +53,13 @@ from alft.trainers.scorer import Batch, Scorer
 from alft.trainers.sharing.local import LocalSampler, Tokens
 from alft.trainers.sharing.plan import plan_sharing
 from alft.trainers.sharing.stopping import StopRule
-from alft.trainers.stopping import StopOnBadGradient, StopOnCollapse, StopOnSignal, require_finite
+from alft.trainers.stopping import StopOnCollapse, StopOnSignal, require_finite
 from alft.trainers.thinning import thin
 from alft.trainers.vllm.correction import GapWatch
 from alft.trainers.voting import Poll
+
+MOST_SILENT = 1024
+"""A run ends once so many completions in a row have given no answer."""
 
 
 class GameGRPOTrainer(GRPOTrainer):
@@ -100,6 +105,7 @@ class GameGRPOTrainer(GRPOTrainer):
         args = GameGRPOConfig() if args is None else args
         if not isinstance(args, GameGRPOConfig):
             raise InputError(f"args must be a GameGRPOConfig; got a {type(args).__name__}.")
+        args = args.for_estimator(estimator)
         args.check_stop_strings()
         self.referee = args.referee(estimator, extract_answer)
         checks.check_data(self.referee, args, train_dataset, eval_dataset)
@@ -118,6 +124,7 @@ class GameGRPOTrainer(GRPOTrainer):
             ]
         with (
             overridden(args, reward_weights=[*own_weights, 1.0]),
+            args.with_numeric_clipping(),
             networks.while_trl_builds(model, others.get("peft_config"), args),
         ):
             data = train_dataset, eval_dataset, processing_class
@@ -134,6 +141,7 @@ class GameGRPOTrainer(GRPOTrainer):
         self._completions: list[Completion] = []  # From `_calculate_rewards` to `_roll_out`.
         self._passes: list[Batch] = []  # The step's micro-batches, for `compute_loss`.
         self._resumed_step = 0
+        self._silent = 0  # Completions in a row with no answer.
         self._build_sampling_and_scoring()
         self._build_callbacks()
 
@@ -143,7 +151,8 @@ class GameGRPOTrainer(GRPOTrainer):
         engine = self.vllm_generation if self.use_vllm else None
         stop = StopRule(args.stop_strings or [], self._tokenizer, self.eos_token_ids)
         template = {"tools": self.tools or None, "chat_template": self.chat_template}
-        renderer = Renderer(self._tokenizer, template | self.chat_template_kwargs)
+        template |= self.chat_template_kwargs
+        renderer = Renderer(self._tokenizer, template, args.allow_unsafe)
         self._replies = Replies(renderer, self.referee.reader, stop.end_tokens, stop.is_finished)
 
         self._has_own_rollouts = bool(self.tools or self.rollout_func or self.environment_factories)
@@ -190,16 +199,21 @@ class GameGRPOTrainer(GRPOTrainer):
     def _build_callbacks(self) -> None:
         save = partial(self.save_model, _internal_call=True)
         self._hub = publishing.Uploader(self.args, save, self._hub_repository)
-        saved = [part for part in (self.sampler, self._poll) if part is not None]
+        self._clipping = gradients.GradientWatch(self.accelerator)
+        saved = [part for part in (self.sampler, self._poll, self._clipping) if part is not None]
         self.writer = CheckpointWriter(
             self.args, self.accelerator, self.referee, saved, self._hub, self._template
         )
         self._signals = StopOnSignal(self.accelerator)
         self._gap = GapWatch(self.args, self._log) if self.use_vllm else None
         self.add_callback(self.writer)
-        self.add_callback(StopOnBadGradient(self.accelerator))
-        self.add_callback(StopOnCollapse(self.referee, self.eval_dataset is not None))
+        self.add_callback(self._clipping)
         self.add_callback(self._signals)
+        has_other_aims = len(self.reward_funcs) > 1 or self._has_own_rollouts
+        if self.referee.keeps_likeliest_answers and not has_other_aims:
+            parts = self.train_dataset, self.sampler, self._replies
+            self.add_callback(DriftWatch(self.referee, *parts, self._log))
+        self.add_callback(StopOnCollapse(self.referee, self.eval_dataset is not None))
         if self._gap:
             self.add_callback(self._gap)
         if self.is_fsdp_enabled and self.use_vllm and self.ref_model is None:
@@ -338,14 +352,26 @@ class GameGRPOTrainer(GRPOTrainer):
     def _report(self, verdict: Verdict) -> None:
         for name, value in verdict.metrics.items():
             self._log(name, value)
-        fault = self.state.global_step == 0 and self.referee.game.poor_start(verdict.metrics)
-        if fault:
-            warn(
-                f"{fault}, and {verdict.metrics['cut_off_rate']:.0%} were cut off. Check "
-                f"max_completion_length={self.max_completion_length} and how answers are marked."
+        if self.state.global_step == 0 and (fault := self.poor_start(verdict.metrics)):
+            warn(f"{fault}.")
+        referee = self.referee
+        has_other_rewards = self.reward_funcs[1:] or referee.terms or referee.game.has_own_rewards
+        is_silent = verdict.metrics["no_answer_rate"] == 1 and not has_other_rewards
+        self._silent = (self._silent + verdict.advantages.numel()) * is_silent
+        if self._silent >= MOST_SILENT:
+            raise TrainingFailed(
+                f"The last {self._silent} completions gave no answer, so there is nothing to "
+                f"learn from. Check max_completion_length={self.max_completion_length} and how "
+                "answers are marked."
             )
-        if verdict.collapse and self.args.on_collapse != "ignore":
-            warn(verdict.collapse)
+
+    def poor_start(self, metrics: dict[str, float]) -> str | None:
+        """Why the first step's metrics leave little hope of learning, if they do."""
+        fault = self.referee.game.poor_start(metrics)
+        return fault and (
+            f"{fault}, and {metrics['cut_off_rate']:.0%} were cut off. Check "
+            f"max_completion_length={self.max_completion_length} and how answers are marked"
+        )
 
     def _log(self, name: str, value: float) -> None:
         self._mode_metrics[name].append(value)
@@ -449,7 +475,7 @@ class GameGRPOTrainer(GRPOTrainer):
         """As TRL's. With True, it resumes from the last checkpoint that is complete."""
         loading.require_trainable(self.model)
         if self.is_world_process_zero():
-            remarks = self.referee.describe(), self.referee.game.remark(self.args.beta)
+            remarks = self.referee.describe(), self.referee.game.remark(self.referee.kl_weight)
             notice(" ".join(filter(None, remarks)))
         is_alone = self.args.world_size == 1 and not self.is_model_parallel
         if is_alone and self.args.device.type == "cuda" and torch.cuda.device_count() > 1:
@@ -458,7 +484,10 @@ class GameGRPOTrainer(GRPOTrainer):
         if resume_from_checkpoint:
             checkpoint = str(self.writer.find(resume_from_checkpoint))
             self._resumed_step = self.writer.load(Path(checkpoint), self.model)
-        with self._signals.listening():
+            if not Path(checkpoint, gradients.FILE).exists():
+                self.args.keep_earlier_defaults(checkpoint)
+        self._clipping.clips_outliers = self.args.max_grad_norm is None
+        with self._signals.listening(), self.args.with_numeric_clipping():
             return super().train(checkpoint, **options)
 
     @property

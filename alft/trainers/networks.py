@@ -13,13 +13,17 @@ from transformers import PreTrainedModel, TrainerCallback
 from transformers.integrations import is_deepspeed_zero3_enabled
 from trl.trainer import grpo_trainer
 
-from alft.errors import InputError, warn
+from alft.errors import InputError
 from alft.referee.biases import dropout_rates
 from alft.trainers.config import GameGRPOConfig
 from alft.trainers.overriding import overridden
 from alft.trainers.vllm.engine import engine_factory
 from alft.trainers.weights import base_model, is_sharded
 
+SIXTEEN_BITS = (
+    "The trained weights are {}, which rounds most small updates away. Load them as float32 "
+    "(model.dtype=float32), or use LoRA. A GPU still computes in bf16."
+)
 _MOVE_THE_BASE = ("pissa", "olora", "corda", "astra", "loftq", "lora_ga")
 
 
@@ -75,7 +79,7 @@ def prepare(networks: list[Any], args: GameGRPOConfig, accelerator: Accelerator)
             accelerator.ddp_handler.find_unused_parameters = True
     is_quantised = getattr(policy, "is_quantized", False)
     if is_quantised or not is_sharded(accelerator):  # FSDP and DeepSpeed keep a float32 copy.
-        keep_small_updates(networks[0], is_quantised)
+        keep_small_updates(networks[0], is_quantised, args)
 
 
 def settle_kernels(network: torch.nn.Module, is_asked: bool) -> None:
@@ -102,17 +106,14 @@ def remove_dropout(model: torch.nn.Module) -> None:
                 setattr(holder, name, 0.0)
 
 
-def keep_small_updates(model: torch.nn.Module, is_quantised: bool) -> None:
+def keep_small_updates(model: torch.nn.Module, is_quantised: bool, args: GameGRPOConfig) -> None:
     """A 16-bit weight does not move at all under an update of less than about 1/500 of itself."""
     coarse = [p for p in model.parameters() if p.requires_grad and p.element_size() < 4]
     if is_quantised:  # TRL has cast these adapters down, which the user did not ask for.
         for parameter in coarse:
             parameter.data = parameter.data.float()
     elif coarse:
-        warn(
-            f"The trained weights are {coarse[0].dtype}, which rounds most small updates away. "
-            "Load them as float32 (model.dtype=float32), or use LoRA. A GPU still computes in bf16."
-        )
+        args.refuse_unsafe([SIXTEEN_BITS.format(coarse[0].dtype)])
 
 
 class WakeFSDP(TrainerCallback):

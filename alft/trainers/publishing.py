@@ -1,5 +1,6 @@
 """What goes with a model when it leaves its run: sampling settings, a card, and an upload."""
 
+import json
 import re
 import shutil
 from collections.abc import Callable
@@ -61,8 +62,10 @@ def save_card(
         pipeline_tag="text-generation",
         tags=["alft", "trl", "grpo"],
     )
-    name = as_code(base if is_on_hub else Path(base).name or "a model")
-    stops = f", stop_strings={args.stop_strings!r}, tokenizer=tokenizer" * bool(args.stop_strings)
+    name = as_code(base) if is_on_hub else "a local model"
+    # A longer stop string is the opening of the user's template.
+    strings = [own if len(own.split()) < 2 else "…" for own in args.stop_strings or ()]
+    stops = f", stop_strings={strings!r}, tokenizer=tokenizer" * bool(strings)
     parts = [
         f"---\n{head.to_yaml()}\n---",
         f"# A fine-tuning of {name}",
@@ -75,6 +78,14 @@ def save_card(
         as_block(_USAGE.format(stops), "python"),
     ]
     (folder / "README.md").write_text("\n\n".join(filter(None, parts)) + "\n", "utf-8")
+
+
+def _forget_local_base(path: Path) -> None:
+    """A folder on this machine means nothing to those who download the adapter."""
+    config = json.loads(path.read_bytes()) if path.exists() else {}
+    base = config.get("base_model_name_or_path")
+    if base and Path(base).exists():
+        path.write_text(json.dumps(config | {"base_model_name_or_path": None}, indent=2))
 
 
 def as_code(text: str) -> str:
@@ -114,6 +125,7 @@ class Uploader:
         if args.process_index != 0:
             return None
         (folder / plain_trainer.TRAINING_ARGS_NAME).unlink(missing_ok=True)
+        _forget_local_base(folder / "adapter_config.json")
         self.repo_id = self.repository(options.get("token"), private)
         upload = self._start(folder, message, **options)
         if not blocking:

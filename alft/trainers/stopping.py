@@ -9,12 +9,10 @@ from typing import Any
 
 import torch
 from accelerate import Accelerator
-from torch.nn.utils import get_total_norm
 from transformers import TrainerCallback
 
-from alft.errors import TrainingFailed, notice
+from alft.errors import TrainingFailed, notice, warn
 from alft.referee.referee import Referee
-from alft.trainers.weights import shard_of
 
 
 class StopOnSignal(TrainerCallback):
@@ -56,27 +54,12 @@ class StopOnCollapse(TrainerCallback):
         self.referee, self.evaluates = referee, evaluates
 
     def on_step_end(self, args: Any, state: Any, control: Any, **_: Any) -> None:
-        must_stop = self.referee.guard.collapsed_at and args.on_collapse == "stop"
-        if must_stop and not control.should_training_stop:
+        guard = self.referee.guard
+        if guard.collapsed_at == state.global_step and args.on_collapse != "ignore":
+            warn(guard.report())
+        if guard.collapsed_at and args.on_collapse == "stop" and not control.should_training_stop:
             control.should_training_stop = control.should_save = True
             control.should_evaluate = self.evaluates
-
-
-class StopOnBadGradient(TrainerCallback):
-    def __init__(self, accelerator: Accelerator) -> None:
-        self.accelerator = accelerator
-
-    def on_pre_optimizer_step(
-        self, args: Any, state: Any, control: Any, model: Any, **_: Any
-    ) -> None:
-        if args.fp16:  # Its scaler overflows on purpose.
-            return
-        if self.accelerator.distributed_type.value == "DEEPSPEED":  # It keeps only the norm.
-            norm = self.accelerator.clip_grad_norm_(model.parameters(), math.inf) or 0.0
-        else:
-            shards = [shard_of(p.grad) for p in model.parameters() if p.grad is not None]
-            norm = self.accelerator.reduce(get_total_norm(shards).to(args.device), "sum")
-        require_finite("gradient", float(norm), state.global_step + 1)
 
 
 def require_finite(name: str, value: float, step: int) -> None:

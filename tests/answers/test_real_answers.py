@@ -1,5 +1,7 @@
 import json
 
+import pytest
+
 from alft.answers import AnswerReader
 
 READER = AnswerReader()
@@ -28,6 +30,7 @@ def test_math_labels_differ_only_where_their_grader_rejected_a_right_answer(shar
     assert found == [(r"\text{4:30 p.m.}", False)] * 8 + [("10{,}000", False)]
 
 
+@pytest.mark.slow
 def test_every_math_answer_has_a_key(shared):
     answers = {row["answer"] for row in rows(shared, "math/gold_answers.jsonl")}
     assert [answer for answer in answers if READER.label_key(answer) is None] == []

@@ -31,7 +31,7 @@ def failures(alft, *overrides):
 def test_a_sound_run_may_go_ahead(alft, setting):
     found = verdicts(alft, setting, "output_dir=runs/later", "logger=wandb", code=0)
     short_cuts = "-" if "share" in setting else "ok"
-    assert list(found.values()) == ["ok", "ok", "ok", "-", "ok", short_cuts, "ok"]
+    assert list(found.values()) == ["ok", "ok", "ok", "ok", "-", "ok", short_cuts, "ok"]
 
 
 def test_the_estimate_counts_every_step_and_every_held_out_prompt(alft, monkeypatch):
@@ -62,7 +62,11 @@ def test_running_out_of_memory_names_the_setting(train, monkeypatch, owner, meth
 
 
 def test_weights_that_cannot_take_small_updates(alft):
-    assert failures(alft, "model.dtype=bfloat16") == ["Device"]
+    assert "model.dtype=float32" in alft("check", *QUICK, "model.dtype=bfloat16", code=2).err
+
+
+def test_completions_that_give_no_answer(alft):
+    assert failures(alft, "trainer.max_completion_length=4") == ["Answers"]
 
 
 def test_a_device_that_is_nearly_full_or_overflows(alft, monkeypatch):

@@ -35,8 +35,11 @@ OTHER = {
     "paraphrases": True,
     "refresh_voters": 3,
     "average_max_prompts": 3,
+    "allow_bias": True,
+    "allow_unsafe": True,
 }
 NEEDS = {
+    "scale_rewards": ["allow_bias=true"],
     "among": ["game=diversity"],
     "refresh_voters": ["trainer.voters=reference"],
     "commonness_decay": ["trainer.commonness_weight=1"],

@@ -83,3 +83,17 @@ def test_a_run_with_no_first_evaluation_borrows_only_the_same_start(train, finis
     comparison = Comparison(read_runs(Path("grid"))[0])
     changes = {v.runs[0].name: comparison.difference(v, "accuracy") for v in comparison.variants}
     assert changes["late"].margin is not None and changes["hotter"] is None
+
+
+def test_each_run_stands_beside_its_own_untrained_model(finished):
+    for name, warmup, before in (("weak", 30, 0.2), ("strong", 60, 0.6)):
+        model = RunFolder(finished).read_config()[0]["model"] | {"warmup_steps": warmup}
+        folder = RunFolder(variant(finished, name, before + 0.1, model=model))
+        summary = folder.summary()
+        folder.write_summary(summary | {"before": summary["before"] | {"accuracy": before}})
+    comparison = Comparison(read_runs(Path("grid"))[0])
+    assert [row[2][:6] for row in comparison.differences] == ["+0.100"] * 2
+    assert {row[0]: row[2] for row in comparison.values() if "untrained" in row[0]} == {
+        "untrained model.warmup_steps=30": "0.200",
+        "untrained model.warmup_steps=60": "0.600",
+    }

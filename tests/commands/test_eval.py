@@ -87,7 +87,12 @@ def test_a_run_that_trained_on_fewer_traces_is_evaluated(alft, train):
 
 @pytest.mark.parametrize("sampling", [[], ["trainer.top_k=3"]])
 def test_it_needs_no_trainer_and_samples_as_one_does(alft, train, monkeypatch, sampling):
-    train("trainer.sync_ref_model=true", "trainer.ref_model_sync_steps=2", *sampling)
+    train(
+        "trainer.sync_ref_model=true",
+        "trainer.ref_model_sync_steps=2",
+        "allow_bias=true",
+        *sampling,
+    )
     monkeypatch.setattr(assembly, "build_trainer", None)
     alft("eval", "run", "--out", "out.json")
     after = RunFolder(Path("run")).summary()["after"]

@@ -52,6 +52,7 @@ def test_control_characters_reach_neither_the_terminal_nor_the_report(alft, fini
     ],
     ids=lambda value: value[0] if isinstance(value, list) else value,
 )
+@pytest.mark.slow
 def test_deep_nesting_is_a_message(alft, finished, file, command):
     shutil.copytree(finished, "run")
     Path(file).parent.mkdir(parents=True, exist_ok=True)

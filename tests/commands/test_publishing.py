@@ -2,7 +2,9 @@
 
 import json
 import re
+import shutil
 import threading
+from base64 import b64decode
 from http.server import BaseHTTPRequestHandler, HTTPServer
 from pathlib import Path
 
@@ -28,8 +30,9 @@ class Hub(BaseHTTPRequestHandler):
             usual = {"uploadMode": "regular", "shouldIgnore": False}
             reply["files"] = [file | usual for file in json.loads(body)["files"]]
         elif "/commit/" in self.path:
-            lines = map(json.loads, body.splitlines())
-            self.server.commits.append({n["value"]["path"] for n in lines if n["key"] == "file"})
+            files = [n["value"] for n in map(json.loads, body.splitlines()) if n["key"] == "file"]
+            self.server.files = {file["path"]: b64decode(file["content"]) for file in files}
+            self.server.commits.append(set(self.server.files))
             status = self.server.status
         self.send_response(status)
         self.end_headers()
@@ -81,6 +84,21 @@ def test_the_card_has_the_objective_the_data_the_figures_and_the_command(finishe
     assert re.search(rf"\| Sampled accuracy \| 0.* \| {after['accuracy']:.3f} \[", card.text)
     assert "The data is ` demo `" in card.text and "alft train model.warmup_steps=60" in card.text
     assert card.data.base_model is None and "alft" in card.data.tags
+
+
+def test_no_prompt_or_local_path_is_uploaded(train, finished, hub, tmp_path):
+    shutil.copytree(finished / "final", base := tmp_path / "secret-model")
+    rows = (json.dumps({"secret_column": f"{n}+1+1?"}) + "\n" for n in range(9))
+    Path("secret.jsonl").write_text("".join(rows))
+    private = [f"model.name={base}", "data.path=secret.jsonl", "data.prompt_column=secret_column"]
+    private += ["data.system=secret", "data.template=a secret: {question}", "output_dir=secret"]
+    private += ["data.worked_examples=[{question: secret, solution: secret}]"]
+    private += ["trainer.run_name=secret", "data.ignore_columns=[secret]"]
+    private += ["data.train_on_held_out=true", "trainer.max_completion_length=2"]
+    train(*PUSH, *private, "steps=1", "eval.prompts=0", "trainer.learning_rate=1e-3")
+    assert {"README.md", "adapter_config.json"} <= hub.files.keys()
+    assert not [name for name, content in hub.files.items() if b"secret" in content]
+    assert b"trainer.learning_rate=1e-3" in hub.files["README.md"]
 
 
 def test_a_users_text_cannot_leave_its_code_span():

@@ -148,10 +148,10 @@ def test_a_run_resumes_and_is_evaluated_from_its_own_rows(alft, train, finished)
     train(*own, "output_dir=unbroken")
     train(*own, "steps=2")
     held_out, every = evaluated(), evaluated("eval.prompts=null")
-    assert (len(held_out), len(every)) == (5, 8) and set(held_out) < set(every)
+    assert (len(held_out), len(every)) == (5, 9) and set(held_out) < set(every)
     assert Dataset.from_file("run/prompts/train.arrow")[0]["day"].year == 2020
 
-    write(21)  # Another split would now be drawn.
+    write(30)
     assert evaluated() == held_out
     Path("a.parquet").unlink()
     assert "Using the rows that run has stored" in train(*own, "resume=true").err

@@ -149,6 +149,7 @@ def test_a_target_that_the_model_never_hits_is_warned_of(train):
     assert "100% of the first step's traces gave none of the target's answers" in said
 
 
+@pytest.mark.slow
 def test_simulation_reaches_a_files_targets_where_the_plug_in_does_not(alft):
     Path("t.jsonl").write_text(json.dumps({"distribution": {"1": 70, "2": 20, "3": 7, "4": 3}}))
     said = alft("simulate", "t.jsonl", "--game=target", "--estimator=aqp,kl_log", "-K4").out

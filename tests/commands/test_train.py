@@ -8,7 +8,6 @@ from transformers import AutoModelForCausalLM, AutoTokenizer
 
 from alft.runs.demo_model import demo_model
 from alft.runs.records.folder import RunFolder
-from alft.trainers import checkpoints
 from tests import tiny
 
 RUN = RunFolder(Path("run"))
@@ -31,23 +30,18 @@ def test_the_demo_learns_without_labels_and_does_not_collapse(alft):
 
 
 @pytest.mark.slow
-def test_the_guard_stops_a_run_that_really_collapses_and_keeps_a_healthy_checkpoint(alft):
+def test_the_guard_stops_a_run_that_really_collapses(alft):
     setting = "model.warmup_steps=300 trainer.learning_rate=5e-4 game.kl_weight=0 eval.every=null"
-    saving = "trainer.save_steps=4 trainer.save_total_limit=1 trainer.on_collapse=stop"
-    result = alft("train", *setting.split(), *saving.split(), "eval.prompts=32", "output_dir=run")
+    run = [*setting.split(), "eval.prompts=32", "trainer.save_steps=4", "output_dir=run"]
+    result = alft("train", *run, code=3)
     summary = RUN.summary()
-    collapse = summary["collapse"]
-    assert "Warning: Collapse at step" in result.err
-    assert collapse["healthy_checkpoint"] < collapse["step"] == summary["steps"] < 80
-    assert summary["after"]["top_answer_share"] > summary["before"]["top_answer_share"]
-    kept = [checkpoints.step_of(path) for path in checkpoints.in_order(RUN.path)]
-    assert kept == [collapse["healthy_checkpoint"], collapse["step"]]
+    assert "Warning: Collapse at step" in result.err and "No checkpoint is healthy" in result.out
+    assert summary["collapse"] == {"step": summary["steps"], "healthy_checkpoint": None}
+    assert summary["steps"] <= 16 and RUN.rows("metrics.jsonl")[-1]["answer_drift"] >= 2 / 3
 
-    again = [*setting.split(), *saving.split(), "eval.prompts=32", "output_dir=run", "resume=true"]
-    assert "has collapsed" in alft("train", *again).err and RUN.summary() == summary
-    alft("train", *again, "trainer.on_collapse=warn")
+    alft("train", *run, "resume=true", "trainer.on_collapse=warn")
     unguarded = RUN.summary()
-    assert unguarded["steps"] == 80
+    assert unguarded["steps"] == 80 and unguarded["decline"]["metric"] == "accuracy"
     assert unguarded["after"]["top_answer_share"] > 3 * summary["before"]["top_answer_share"]
 
 
@@ -132,8 +126,8 @@ def test_a_folder_in_use_is_never_overwritten(train, finished):
     assert "not empty" in train("output_dir=notes", "resume=true", code=2).err
 
 
-def test_a_setting_that_voids_the_guarantee_is_warned_of(train):
-    assert "Warning: top_p=0.9" in train("trainer.top_p=0.9", "steps=1", "eval.prompts=0").err
+def test_a_setting_that_biases_the_gradient_is_refused_before_any_work(train):
+    assert "top_p=0.9" in train("trainer.top_p=0.9", code=2).err and not Path("run").exists()
 
 
 def test_remote_model_code_does_not_run_unless_asked_for(train):

@@ -59,6 +59,7 @@ def history(run):
     ]
 
 
+@pytest.mark.slow
 def test_with_no_login_it_logs_offline_what_the_workspace_shows(alft, train, monkeypatch):
     monkeypatch.delenv("WANDB_MODE")
     assert "not logged in, so it logs offline" in train("logger=wandb").err
@@ -83,7 +84,8 @@ def test_with_no_login_it_logs_offline_what_the_workspace_shows(alft, train, mon
     rows += history("target") + history("open")
     alft("workspace", "--out", "workspace.json")
     shown = set(re.findall(r"\w+/\w+", Path("workspace.json").read_text()))
-    assert len(shown) > 10 and shown - set().union(*rows) == {"eval/pass_at_"}
+    never = {"eval/pass_at_", "train/answer_drift"}  # A prefix, and a metric of longer runs.
+    assert len(shown) > 10 and shown - set().union(*rows) == never
     passes = {name for row in rows for name in row if re.search(PASS_AT_K, name)}
     assert passes == {f"eval/pass_at_{k}" for k in (1, 2, 4)}
     assert "wandb login" in alft("workspace", code=2).err
@@ -109,6 +111,7 @@ def test_a_failing_logger_does_not_end_training(train, monkeypatch):
     assert RunFolder(Path("run")).is_finished(4)
 
 
+@pytest.mark.slow
 def test_a_stopped_run_is_preempted_and_its_resume_repeats_no_step(train, monkeypatch):
     def stop_at_3(self, args, state, control, **_):
         if state.global_step == 2:

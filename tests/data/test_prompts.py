@@ -10,7 +10,7 @@ from alft.data.prompting import build_prompts
 from alft.data.rendering import Renderer
 from alft.data.replies import Replies
 from alft.data.sources import load_splits
-from alft.errors import AlftWarning, InputError
+from alft.errors import InputError
 from tests.families import chat_tokenizer
 
 ASK = {"role": "user", "content": "Q?"}
@@ -36,14 +36,15 @@ def test_a_template_gets_a_question_in_the_form_that_it_takes(template):
     assert renderer.text([ASK, {"role": "assistant", "content": "It is"}]).endswith("It is")
 
 
-def test_a_template_that_loses_the_question_is_refused_and_another_turn_warned_of():
+def test_a_template_that_loses_the_question_or_another_turn_is_refused():
     tokenizer = chat_tokenizer("qwen3")
     tokenizer.chat_template = "{% for m in messages %}{{ m.text }}{% endfor %}Q? Assistant:"
     with pytest.raises(InputError, match="leaves the question out"):
         Renderer(tokenizer).tokens([[ASK]])
     tokenizer.chat_template = "{{ messages[-1].content | tojson }}"
-    with pytest.warns(AlftWarning, match="leaves out system messages"):
+    with pytest.raises(InputError, match="leaves out system messages"):
         Renderer(tokenizer).tokens([[{"role": "system", "content": "S"}, ASK]])
+    assert Renderer(tokenizer, may_drop_turns=True).text([{"role": "system", "content": "S"}, ASK])
 
 
 def with_a_call(**arguments):
@@ -58,7 +59,7 @@ def test_each_tool_call_is_shown_with_its_own_arguments(prompts, template):
     found = prompts(with_a_call(a=1), with_a_call(b="x"), {"messages": [ASK]})["prompt"]
     first, second, third = map(renderer.text, found)
     assert '{"a": 1}' in first and '{"b": "x"}' in second and third == renderer.text([ASK])
-    with pytest.warns(AlftWarning, match="leaves out tool calls"):
+    with pytest.raises(InputError, match="leaves out tool calls"):
         Renderer(chat_tokenizer("smollm2")).text(found[0])
 
 

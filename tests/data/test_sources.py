@@ -1,4 +1,5 @@
 import json
+import math
 
 import datasets
 import pytest
@@ -121,6 +122,7 @@ def test_local_copies_in_the_hubs_layout_and_as_saved_by_datasets(tmp_path):
         assert answers("data=gsm8k", f"data.path={tmp_path / copy}") == [["1,234", "-3"], ["0"]]
 
 
+@pytest.mark.slow
 def test_the_real_gsm8k(shared):
     train, held_out = answers("data=gsm8k", f"data.path={shared / 'data' / 'gsm8k'}")
     assert (len(train), len(held_out), train[0], held_out[0]) == (7473, 1319, "72", "18")
@@ -137,8 +139,19 @@ def test_an_overlap_is_reported_and_kept_out_of_training(tmp_path, caplog):
 def test_one_file_is_split_the_same_way_for_every_seed_with_repeats_together(tmp_path):
     path = write(tmp_path / "all.jsonl", [str(n % 20) for n in range(40)])
     train, held_out = answers(f"data.path={path}")
-    assert (len(train), len(held_out)) == (36, 4) and not set(train) & set(held_out)
+    assert len(train) + len(held_out) == 40 and held_out and not set(train) & set(held_out)
     assert answers(f"data.path={path}", "seed=5") == [train, held_out]
+
+
+def test_a_rows_side_does_not_change_when_others_are_added(tmp_path):
+    def held_out(rows, *overrides):
+        path = write(tmp_path / "all.jsonl", list(map(str, range(rows))))
+        return set(answers(f"data.path={path}", *overrides)[1])
+
+    few, many = held_out(200), held_out(2000)
+    assert few == {answer for answer in many if int(answer) < 200}
+    assert len(many) == pytest.approx(200, abs=3 * math.sqrt(2000 * 0.1 * 0.9))
+    assert few < held_out(200, "data.held_out_fraction=0.3")
 
 
 def test_a_few_shot_prompt_for_a_base_model(hub):

@@ -59,6 +59,7 @@ def test_a_caller_cannot_spoil_the_cached_table():
     assert cache.cached_table("spoil", lambda: np.zeros(2)).all()
 
 
+@pytest.mark.slow
 def test_racing_processes_agree_and_leave_only_whole_files(tmp_path, monkeypatch):
     monkeypatch.setenv("ALFT_CACHE", str(tmp_path))
     code = "from alft.estimators import get_estimator as g; print(g().table(9).tolist())"

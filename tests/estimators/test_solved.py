@@ -44,6 +44,7 @@ def test_the_papers_grid_lp_agrees_with_the_exchange(samples):
     )
 
 
+@pytest.mark.slow
 def test_beyond_float64_minimax_is_bounded_and_states_its_distance():
     certificate = get_estimator("minimax").certificate(64)
     assert certificate.largest_entry <= 1e7

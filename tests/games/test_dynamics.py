@@ -16,6 +16,7 @@ REFERENCE, ANSWERS = [0.4, 0.25, 0.15, 0.1, 0.06, 0.04], [0, 0, 1, 2, 1, 3]
         ("euclidean", "diversity", 1, 1, PolynomialLink((1.0,))),
     ],
 )
+@pytest.mark.slow
 def test_alternating_best_response_reaches_the_equilibrium(
     estimator, name, scale, weight, regulariser
 ):

@@ -153,14 +153,18 @@ def test_labels_that_rarity_can_outweigh_draw_a_warning():
     ("settings", "message"),
     [
         ({"no_answer_reward": 0}, "no_answer_reward=0 is more than an answer may get"),
-        ({"no_answer_reward": 0.5, "estimator": get_estimator("gold")}, "may learn to give none"),
-        ({"no_answer_reward": 1, "game": "target"}, "may learn to give none"),
+        ({"no_answer_reward": 0.5, "estimator": get_estimator("gold")}, "would learn to give none"),
+        ({"no_answer_reward": 1, "game": "target"}, "would learn to give none"),
         ({"commonness_weight": 1, "game": "diversity"}, "commonness penalty keeps"),
         ({"commonness_weight": 1, "estimator": get_estimator("gold")}, "commonness penalty keeps"),
+        ({"commonness_weight": 1, "gold_weight": 1}, "commonness penalty keeps"),
+        ({"commonness_weight": 1, "estimator": get_estimator("euclidean")}, "outweighs"),
+        ({"commonness_weight": 1, "estimator": get_estimator("majority")}, "outweighs"),
         ({"no_answer_reward": -9, "commonness_weight": 1}, None),
         ({"no_answer_reward": 0, "estimator": get_estimator("majority")}, None),
     ],
 )
-def test_rewards_for_what_nobody_wants_draw_a_warning(settings, message):
-    with pytest.raises(AlftWarning, match=message) if message else nullcontext():
+def test_rewards_for_what_nobody_wants_are_refused_unless_allowed(settings, message):
+    with pytest.raises(InputError, match=message) if message else nullcontext():
         Referee(**settings).prepare(16)
+    Referee(**settings, allow_unsafe=True).prepare(16)

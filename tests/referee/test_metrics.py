@@ -3,6 +3,7 @@ from itertools import combinations
 
 import numpy as np
 import pytest
+from scipy.stats import binomtest
 
 from alft.answers.groups import Group, Trace
 from alft.referee.metrics import group_metrics, pass_at, summarise
@@ -54,3 +55,12 @@ def test_the_interval_is_as_wide_as_the_prompts_make_it_however_many_samples_eac
     summary = summarise([group("a" * 32), group("b" * 32)] * 200, intervals=True)
     half_width = (summary["accuracy_high"] - summary["accuracy_low"]) / 2
     assert half_width == pytest.approx(1.96 * 0.5 / math.sqrt(400), rel=0.1)
+
+
+@pytest.mark.parametrize("prompts", [1, 4, 50])
+def test_with_all_answers_wrong_or_all_right_the_interval_is_clopper_and_pearsons(prompts):
+    for answers, right in (("bb", 0), ("aa", prompts)):
+        summary = summarise([group(answers)] * prompts, intervals=True)
+        exact = binomtest(right, prompts).proportion_ci()
+        for name in ("accuracy", "majority_accuracy", "pass_at_2"):
+            assert (summary[f"{name}_low"], summary[f"{name}_high"]) == pytest.approx(exact)

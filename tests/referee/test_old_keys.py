@@ -30,13 +30,13 @@ def play(referee, texts):
 
 def resumed(tmp_path, kind, old_keys, **options):
     """A referee that has played one round, and one that resumes from it in the old format."""
-    whole, other = (Referee(reader=AnswerReader(kind), **options) for _ in range(2))
+    whole, other = (Referee(reader=AnswerReader(kind), kl_weight=0, **options) for _ in range(2))
     play(whole, list(old_keys) * 2)
     if "commonness" in whole.terms:  # Older releases did not keep each prompt's part.
         whole.terms["commonness"][1].by_prompt.clear()
     whole.save(tmp_path)
     state = json.loads((tmp_path / "game_state.json").read_text())
-    del state["parts"]["spellings"]
+    del state["guard"]["firm_answers"], state["guard"]["drift"]
     text = json.dumps(state | {"format_version": 1}).replace(', "has_old_keys": false', "")
     for completion, old in old_keys.items():
         new = whole.reader.trace(completion).key

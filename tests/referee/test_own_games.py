@@ -6,7 +6,7 @@ import pytest
 import torch
 
 from alft import Referee
-from alft.errors import AlftWarning, InputError
+from alft.errors import InputError
 from alft.estimators import get_estimator
 from alft.referee.built_in import GAMES, Coherence
 from alft.referee.parts import Game, Term
@@ -126,10 +126,13 @@ class Counts(Term):
     ("settings", "message"),
     [({"game": Forgetful}, "changed self.calls"), ({"terms": {Counts: 1}}, "Write it as a game")],
 )
-def test_what_would_bias_the_gradient_draws_a_warning(settings, message):
-    referee = Referee(reader=lambda text: text[-1], **settings)
-    with pytest.warns(AlftWarning, match=message):
-        referee.judge(groups_of(referee, [[0, 0, 1]]))
+def test_what_would_bias_the_gradient_is_refused_unless_allowed(settings, message):
+    refusing, allowing = (
+        Referee(reader=lambda text: text[-1], allow_bias=own, **settings) for own in (False, True)
+    )
+    with pytest.raises(InputError, match=message):
+        refusing.judge(groups_of(refusing, [[0, 0, 1]]))
+    assert allowing.judge(groups_of(allowing, [[0, 0, 1]])).advantages.shape == (1, 3)
 
 
 def returning(value, base=Game):
@@ -139,7 +142,7 @@ def returning(value, base=Game):
 @pytest.mark.parametrize(
     ("settings", "message"),
     [
-        ({"game": Remembers}, "Remembers.rewards changed the game's state"),
+        ({"game": Remembers}, "Remembers.rewards changed self.calls"),
         ({"game": returning([1, 2])}, r"Mine.rewards must return numbers of shape \[1, 2\]"),
         ({"game": returning(None)}, "it returned None"),
         ({"game": returning([[0, float("nan")]])}, "not finite"),

@@ -53,7 +53,7 @@ def test_terms_own_rewards_and_the_kl_all_reach_the_advantages():
 
 
 def test_a_loaded_referee_goes_on_as_the_saved_one_and_held_out_groups_leave_no_mark(tmp_path):
-    first, second = (Referee(reader=EXACT, average_rate=0.3) for _ in range(2))
+    first, second = (Referee(reader=EXACT, kl_weight=0, average_rate=0.3) for _ in range(2))
     chance = random.Random(0)
     for _ in range(3):
         first.judge(batch(first, chance))
@@ -64,7 +64,7 @@ def test_a_loaded_referee_goes_on_as_the_saved_one_and_held_out_groups_leave_no_
     expected, found = first.judge(groups), second.judge(groups)
     assert torch.equal(found.advantages, expected.advantages)
     assert (found.metrics, second.steps, second.guard) == (expected.metrics, 4, first.guard)
-    fresh = Referee(reader=EXACT, average_rate=0.3).judge(groups)
+    fresh = Referee(reader=EXACT, kl_weight=0, average_rate=0.3).judge(groups)
     assert not torch.equal(fresh.advantages, expected.advantages)
 
 

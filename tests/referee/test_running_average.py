@@ -13,7 +13,7 @@ AQP = get_estimator("aqp")
 
 
 def averaging(max_prompts=10):
-    return Referee(AQP, "diversity", average_rate=0.1, average_max_prompts=max_prompts)
+    return Referee(AQP, "diversity", kl_weight=0, average_rate=0.1, average_max_prompts=max_prompts)
 
 
 def visit(referee, keys, prompt="p"):

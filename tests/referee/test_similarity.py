@@ -87,7 +87,10 @@ def test_it_is_asked_once_for_a_batch_with_each_groups_row_and_different_answers
 
 @pytest.mark.parametrize("similarity", [None, by_first_letter])
 def test_a_thousand_rewordings_of_one_answer_are_a_collapse(similarity):
-    referee, collapses = Referee(reader=AnswerReader("exact"), similarity=similarity), []
+    referee, collapses = (
+        Referee(reader=AnswerReader("exact"), similarity=similarity, kl_weight=0),
+        [],
+    )
     for step in range(16):
         groups = []
         for prompt in range(8 * step, 8 * step + 8):

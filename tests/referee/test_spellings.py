@@ -1,10 +1,7 @@
-import random
-import warnings
-
 import pytest
 
 from alft.answers import AnswerReader
-from alft.errors import AlftWarning, InputError
+from alft.errors import InputError
 from alft.referee.referee import Referee
 
 PLAIN, RESPELT = r"\boxed{7}", r"\boxed{7\heartsuit}"
@@ -15,35 +12,27 @@ def play(referee, texts):
 
 
 @pytest.mark.parametrize("parsed_only", [False, True])
-def test_the_share_of_text_is_logged_whether_or_not_it_is_paid(parsed_only):
+def test_the_share_of_text_is_logged_and_parsed_only_makes_it_no_answer(parsed_only):
     referee = Referee(game="diversity", reader=AnswerReader(parsed_only=parsed_only))
     verdict = play(referee, [PLAIN, PLAIN, RESPELT, "I give up."])
     assert verdict.metrics["text_answer_rate"] == pytest.approx(1 / 3)
-    plain, _, respelt, silent = verdict.rewards[0]
-    assert respelt == silent if parsed_only else respelt > plain
+    _, _, respelt, silent = verdict.rewards[0]
+    assert (respelt == silent) == parsed_only
 
 
-def test_a_rise_is_warned_of_once_across_a_resume(tmp_path):
-    first, resumed, again = Referee(), Referee(), Referee()
-    for _ in range(4):
-        play(first, [PLAIN] * 4)
-    first.save(tmp_path)
-    resumed.load(tmp_path)
-    with pytest.warns(AlftWarning, match="compared as text, up from 0%") as caught:
-        for _ in range(8):
-            play(resumed, [PLAIN, PLAIN, RESPELT, RESPELT])
-        resumed.save(tmp_path)
-        again.load(tmp_path)
-        play(again, [RESPELT] * 4)
-    assert len(caught) == 1
+@pytest.mark.parametrize("settings", [{}, {"for_group_mean": True}, {"average_rate": 0.5}])
+@pytest.mark.parametrize("answer", ["7!!", "7 ok", "7ok", "seven ok", "7 :)", "7 lol yes", "x?!"])
+def test_a_respelling_earns_nothing_for_rarity(settings, answer):
+    texts = [PLAIN] * 5 + [rf"\boxed{{{text}}}" for text in (answer, "8", "7x", "cat")]
+    referee = Referee(game="diversity", **settings)
+    *_, plain, respelt, number, formula, word = play(referee, texts).rewards[0]
+    assert respelt == referee.rules.bounds(9)[0] < plain < number == formula == word
 
 
-def test_data_that_often_has_words_for_an_answer_is_no_rise():
-    referee, draw = Referee(), random.Random(0)
-    with warnings.catch_warnings(action="error"):
-        for _ in range(100):
-            texts = [[RESPELT if draw.random() < 0.3 else PLAIN] * 4 for _ in range(4)]
-            referee.judge([referee.group({"prompt": draw.random()}, own) for own in texts])
+def test_a_respelling_that_the_checker_accepts_is_right_and_no_more():
+    referee = Referee(game="diversity", among="right", checker=lambda answer: "7" in answer)
+    plain, _, respelt, wrong = play(referee, [PLAIN, PLAIN, RESPELT, r"\boxed{8}"]).rewards[0]
+    assert plain > respelt > wrong
 
 
 def test_parsed_only_is_refused_where_it_would_leave_no_answer():

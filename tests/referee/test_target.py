@@ -58,7 +58,7 @@ def test_an_evaluation_may_have_more_samples_than_any_table():
 
 @pytest.mark.parametrize(("game", "fires"), [("target", False), ("coherence", True)])
 def test_many_prompts_that_come_to_one_target_are_no_collapse(game, fires):
-    referee, reports = Referee(game=game), []
+    referee, reports = Referee(game=game, kl_weight=0), []
     for step in range(40):
         answers = [[n + 10] * 4 if step < 10 else [7, 0.5, 0.5, 0.5] for n in range(16)]
         groups = [

@@ -18,6 +18,7 @@ from alft.configs.run_settings import defining
 from alft.data.targets import read_target
 from alft.errors import InputError
 from alft.estimators import get_estimator
+from alft.runs.config.compose import repeated
 from alft.runs.records.folder import RunFolder
 
 RUNS = [(1, "full"), (1, "lora"), (2, "voters"), (2, "target"), (2, "own")]
@@ -39,7 +40,8 @@ def weights(run):
 
 
 def assert_holds(found, stored):
-    """Later releases may log more."""
+    """Later releases may log more, and have wider intervals where there are few prompts."""
+    stored = {name: v for name, v in stored.items() if not name.endswith(("_low", "_high"))}
     assert {name: found.get(name) for name in stored} == pytest.approx(stored, abs=1e-4)
 
 
@@ -80,6 +82,25 @@ def test_a_run_evaluates_samples_merges_and_resumes(alft, release, run):
     for log in ("metrics.jsonl", "eval.jsonl"):
         for found, stored in zip(rows(f"{run}/{log}"), rows(f"whole/{log}"), strict=True):
             assert_holds(found, stored)
+
+
+@pytest.mark.parametrize("release", [3])
+def test_a_run_keeps_the_defaults_of_its_release_even_where_it_is_composed_afresh():
+    stored, record = RunFolder(Path("right")).read_config()
+    Path("configs").mkdir(exist_ok=True)
+    again = repeated(stored, record["overrides"], record["overrides"], Path("configs"))
+    assert again.model_dump() == stored and again.allow_bias and again.data.split_by == "draw"
+    assert (again.trainer["max_grad_norm"], again.stops_on_collapse) == (1, False)
+
+
+@pytest.mark.parametrize("release", [1])
+def test_a_run_with_no_copy_of_its_rows_is_not_evaluated_on_them(alft):
+    summary = RunFolder(Path("lora")).summary()["data"]
+    alft("eval", "lora", "data.path=sums.jsonl", "eval.prompts=null", "--out=same.json")
+    assert json.loads(Path("same.json").read_text())["prompts"] == summary["held_out_prompts"]
+    with Path("sums.jsonl").open("a") as file:  # Now any row may have been trained on.
+        print(json.dumps(rows("sums.jsonl")[0] | {"question": "9+9+9?"}), file=file)
+    assert "trained on all" in alft("eval", "lora", "data.path=sums.jsonl", code=2).err
 
 
 def test_where_a_file_now_reads_differently_only_what_needs_it_is_refused(alft):
@@ -132,6 +153,7 @@ def test_a_run_keeps_the_correction_for_vllm_that_it_began_with(release, run):
 
 
 @pytest.mark.parametrize(("release", "runs"), [(1, 4), (2, 5), (3, 7)])
+@pytest.mark.slow
 def test_every_run_is_reported(alft, runs):
     assert "Left out" not in alft("report", ".").err
     assert f"{runs} of {runs} runs finished" in Path("report.html").read_text("utf-8")
@@ -156,7 +178,9 @@ def test_a_sweep_knows_its_jobs_and_takes_up_one_that_was_cut_short(alft, releas
 
 @pytest.mark.parametrize("release", [2, 3])
 def test_a_referee_goes_on_from_its_state():
-    referee = Referee(terms={"commonness": {"weight": 0.5, "decay": 0.9}}, average_rate=0.5)
+    referee = Referee(
+        terms={"commonness": {"weight": 0.5, "decay": 0.9}}, average_rate=0.5, kl_weight=0
+    )
     referee.load("referee")
     then = json.loads(Path("referee/next.json").read_text())
     groups = [referee.group({"prompt": str(n)}, own) for n, own in enumerate(then["texts"])]

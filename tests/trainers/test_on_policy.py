@@ -1,7 +1,9 @@
 """Where stock TRL would sample one policy and score another, or fail late."""
 
+import ast
 import copy
 import random
+import re
 import socket
 from types import SimpleNamespace
 
@@ -13,7 +15,7 @@ from peft import LoraConfig, get_peft_model
 from transformers import set_seed
 
 from alft import GameGRPOConfig
-from alft.errors import AlftWarning, InputError
+from alft.errors import InputError
 from tests import tiny
 
 both_paths = pytest.mark.parametrize("shared", [True, False], ids=["shared", "plain"])
@@ -135,9 +137,16 @@ def test_the_defaults_suit_a_cpu_and_draw_no_warning(tmp_path):
         ("use_transformers_continuous_batching", True),
     ],
 )
-def test_a_setting_that_voids_the_guarantee_is_named(tmp_path, setting, value):
-    with pytest.warns(AlftWarning, match=f"{setting}={value} .* no longer exact"):
+def test_a_setting_that_biases_the_gradient_is_refused_with_its_remedy(tmp_path, setting, value):
+    with pytest.raises(InputError, match=f"{setting}={value} ") as refusal:
         GameGRPOConfig(str(tmp_path), **{setting: value})
+    remedy = ast.literal_eval(re.search(r"Set it to (\S+)\.", str(refusal.value))[1])
+    for settings in (
+        {setting: remedy},
+        {setting: value, "allow_bias": True},
+        {setting: value, "mode": "paper"},
+    ):
+        assert getattr(GameGRPOConfig(str(tmp_path), **settings), setting) == settings[setting]
 
 
 @pytest.mark.parametrize(
@@ -167,15 +176,16 @@ def test_the_adapters_of_a_quantised_model_are_trained_in_float32(tmp_path):
     assert {p.dtype for p in trainer.model.parameters() if p.requires_grad} == {torch.float32}
 
 
-def test_training_weights_of_16_bits_is_warned_of(tmp_path):
-    with pytest.warns(AlftWarning, match="bfloat16, which rounds most small updates away"):
+def test_training_weights_of_16_bits_is_refused(tmp_path):
+    with pytest.raises(InputError, match="bfloat16, which rounds most small updates away"):
         tiny.trainer(tmp_path, tiny.model().bfloat16())
 
 
-@pytest.mark.filterwarnings("ignore:The trained weights")
 def test_the_kl_starts_at_zero_in_16_bits_too(tmp_path):
     network = tiny.model(hidden_size=64, initializer_range=0.5).bfloat16()
-    trainer = tiny.trainer(tmp_path, network, beta=1.0, max_steps=1, max_completion_length=12)
+    trainer = tiny.trainer(
+        tmp_path, network, beta=1.0, max_steps=1, max_completion_length=12, allow_unsafe=True
+    )
     trainer.train()
     assert {trace.log_ratio for group in trainer.groups for trace in group.traces} == {0}
 

@@ -36,6 +36,7 @@ def test_summed_over_wordings_and_traces_the_gradient_is_that_of_the_mixture(tmp
         kind=tiny.Scripted,
         paraphrases=True,
         no_answer_reward=-2.0,
+        allow_unsafe=True,
         num_generations=size,
         per_device_train_batch_size=size,
         max_completion_length=1,

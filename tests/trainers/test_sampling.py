@@ -30,7 +30,11 @@ def drawn(network, prompts, batch):
     return sample(network, prompts, 40, 1.0, lambda tokens: tokens[-2:] == [1, 2], batch)
 
 
-@pytest.mark.parametrize("family", ["llama", "gpt2", "gpt_oss", "gemma4_text", "qwen3_5_text"])
+DECODED = ["llama", "gpt2", "qwen2", "gpt_oss", "gemma4_text", "qwen3_5_text"]
+for_each_family = pytest.mark.parametrize("family", tiny.two_quick(DECODED, ("llama", "gpt_oss")))
+
+
+@for_each_family
 def test_every_batch_draws_the_same_traces_with_their_true_log_probabilities(family):
     network = network_of(family)
     together = drawn(network, PROMPTS, None)
@@ -48,9 +52,7 @@ def as_on_a_gpu(monkeypatch):
     return lambda: tiny.sample_as_on_a_gpu(monkeypatch)
 
 
-@pytest.mark.parametrize(
-    "family", ["llama", "gpt2", "qwen2", "gpt_oss", "gemma4_text", "qwen3_5_text"]
-)
+@for_each_family
 def test_bursts_and_the_paged_cache_change_no_trace(family, as_on_a_gpu):
     network = network_of(family)
     cases = [(PROMPTS, 5), ([[1], [2, 3], [1]], None), ([[1]] * 2, None), ([STEM * 3] * 3, 2)]

@@ -214,6 +214,7 @@ def test_merged_micro_batches_leave_the_loss_scaled_as_it_was(tmp_path, loss_typ
     prompts = [prompt + "abc" * 12 for prompt in PROMPTS]
     script = MIXED + UNANIMOUS + MIXED[::-1] + MIXED
     settings = {"per_device_train_batch_size": 2, "gradient_accumulation_steps": 8}
+    settings["allow_bias"] = True
     assert_same_gradient(
         tmp_path, "llama", script, prompts=prompts, loss_type=loss_type, **settings
     )
@@ -319,7 +320,7 @@ def test_it_is_so_under_longrope_at_lengths_that_are_never_rescaled(tmp_path):
     [
         (lambda: tiny.model("olmo2"), {}, "olmo2 has not been checked", (False, False)),
         (long_rope(6), {}, "depends on the batch's length", (False, False)),
-        (tiny.model, {"top_p": 0.9}, "top_p is set", (False, True)),
+        (tiny.model, {"top_p": 0.9, "allow_bias": True}, "top_p is set", (False, True)),
         (lambda: tiny.family("qwen3_5_text"), {}, "recurrent layers", (True, False)),
         (lambda: tiny.family("qwen3_moe"), {"mode": "paper"}, "router's loss", (True, False)),
     ],

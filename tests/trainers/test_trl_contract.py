@@ -132,6 +132,8 @@ def test_each_of_trls_flags_follows_the_engine_when_alft_wakes_it():
 
 
 def test_an_evaluation_with_no_trainer_samples_by_trls_own_settings(tmp_path):
-    trainer = tiny.trainer(tmp_path, top_p=0.9, generation_kwargs={"typical_p": 0.5})
+    trainer = tiny.trainer(
+        tmp_path, top_p=0.9, generation_kwargs={"typical_p": 0.5}, allow_bias=True
+    )
     sampler = local_sampler(tiny.model(), tiny.tokenizer(), trainer.args, False, 10)
     assert sampler.config.to_dict() == trainer.generation_config.to_dict()

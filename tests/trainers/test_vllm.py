@@ -6,7 +6,7 @@ import pytest
 import torch
 
 from alft import GameGRPOConfig, group_advantages
-from alft.errors import AlftWarning, TrainingFailed
+from alft.errors import AlftWarning, InputError, TrainingFailed
 from alft.estimators import get_estimator
 from alft.trainers import probes
 from alft.trainers.vllm import engine
@@ -82,17 +82,12 @@ def test_the_whole_advantage_with_its_kl_is_weighted(tmp_path, mode, cap, weigh,
     assert tiny.logged(trainer, "effective_sample_size") == [pytest.approx(size, abs=1e-4)]
 
 
-@pytest.mark.parametrize(
-    ("settings", "warning"),
-    [
-        ({"mode": "sequence_mask", "cap": 3.0}, "clip_max=3.0 drops"),
-        ({"mode": "sequence_truncate"}, "clip_max=3.0 shrinks"),
-        ({"vllm_importance_sampling_correction": False}, "correction=False"),
-    ],
-)
-def test_a_correction_that_loses_samples_is_warned_of(tmp_path, settings, warning):
-    with pytest.warns(AlftWarning, match=warning):
-        build(tmp_path, **settings)
+def test_any_correction_is_allowed_and_none_is_refused(tmp_path):
+    assert (
+        build(tmp_path, mode="sequence_mask", cap=3.0).args.vllm_importance_sampling_clip_max == 3
+    )
+    with pytest.raises(InputError, match="correction=False"):
+        build(tmp_path, vllm_importance_sampling_correction=False)
 
 
 def test_a_cap_alone_truncates_and_drops_nothing(tmp_path):

@@ -29,5 +29,6 @@ eval: {prompts: null, samples: 32, every: null}
 trainer:
   learning_rate: 1.25e-3
   lr_scheduler_type: linear
+  max_grad_norm: 1.0  # as its results were measured
   max_completion_length: 8
   stop_strings: [".", ","]

@@ -21,5 +21,6 @@ eval: {samples: 4096, every: 25}
 trainer:
   learning_rate: 1.0e-3
   lr_scheduler_type: linear
+  max_grad_norm: 1.0  # as its results were measured
   max_completion_length: 1
   save_steps: 100

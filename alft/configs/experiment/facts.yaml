@@ -14,7 +14,7 @@ answers:
   function: alft.answers.short.capitalised_word
   kind: exact
 game:
-  kl_weight: {coherence: 0.0, diversity: 1.0, target: 0.0}
+  kl_weight: {coherence: 0.0}
 K: 32
 prompts_per_step: 6
 micro_batch: 192
@@ -27,4 +27,5 @@ trainer:
   commonness_decay: 0.97
   learning_rate: 6.0e-4
   lr_scheduler_type: linear
+  max_grad_norm: 1.0  # as its results were measured
   max_completion_length: 1

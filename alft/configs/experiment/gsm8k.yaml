@@ -11,8 +11,7 @@ prompts_per_step: 64
 micro_batch: 16
 steps: 271  # as many as its one epoch of the 17,398 prompts of DAPO-Math; 2.3 epochs here
 game:
-  # Diversity has no equilibrium without a KL term, so it keeps one.
-  kl_weight: {coherence: 0.0, diversity: 1.0, target: 0.0}
+  kl_weight: {coherence: 0.0}
 answers: {strict: true}
 data: {max_prompt_tokens: 1024}
 eval: {prompts: 500, samples: 8, every: 20, prompts_per_batch: 64}

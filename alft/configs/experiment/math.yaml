@@ -14,8 +14,7 @@ prompts_per_step: 8
 micro_batch: 4
 steps: 600
 game:
-  # Diversity has no equilibrium without a KL term, so it keeps one.
-  kl_weight: {coherence: 0.0, diversity: 1.0, target: 0.0}
+  kl_weight: {coherence: 0.0}
 answers: {strict: true}
 data:
   held_out_hub_id: HuggingFaceH4/MATH-500

@@ -22,7 +22,7 @@ data:
       solution: 20 / 4 = 5. The answer is 5.
 answers: {strict: true}
 game:
-  kl_weight: {coherence: 0.0, diversity: 1.0, target: 0.0}
+  kl_weight: {coherence: 0.0}
 K: 16
 prompts_per_step: 4
 micro_batch: 32
@@ -33,3 +33,4 @@ trainer:
   max_completion_length: 64
   learning_rate: 6.0e-5
   lr_scheduler_type: linear
+  max_grad_norm: 1.0  # as its results were measured

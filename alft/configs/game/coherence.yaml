@@ -1,3 +1,2 @@
 # Rewards agreement.
 name: coherence
-kl_weight: 0.1

@@ -1,3 +1,2 @@
 # Rewards rare answers.
 name: diversity
-kl_weight: 1.0

@@ -17,10 +17,11 @@ from pydantic import ValidationError
 
 from alft import plugins
 from alft.configs.objective import term_settings
-from alft.configs.run_settings import GameSettings, Settings, declared_fields, default_tree
+from alft.configs.run_settings import GameSettings, Settings, declared_fields, default_tree, flatten
 from alft.errors import InputError, reason, suggest
 from alft.runs.config.overrides import ALIASES, key_of, value_of
 from alft.runs.config.targets import with_target_inline
+from alft.runs.migrations import CHANGED_DEFAULTS
 
 CONFIGS = Path(__file__).parents[2] / "configs"
 GROUPS = ("estimator", "game", "model", "data", "logger", "experiment")
@@ -34,32 +35,52 @@ _BY_NAME = {
 }
 
 
-def compose(overrides: Sequence[str], config_dir: Path | None = None) -> Settings:
-    """A key needs no + before it to be new: the settings' types catch a misspelt one."""
+def compose(
+    overrides: Sequence[str], config_dir: Path | None = None, defaults: dict[str, Any] | None = None
+) -> Settings:
+    """A key needs no + before it to be new: the settings' types catch a misspelt one.
+
+    Args:
+        defaults: By dotted key, for settings that neither a config file nor an override gives.
+    """
     choices, changes = _split(overrides, config_dir)
     tree, chosen = _compose_groups(choices, config_dir)
     changed_tree = _apply(tree, changes)
     if implied := _implied_choices(changed_tree, chosen).items() - choices.items():
         tree, _ = _compose_groups(dict(implied) | choices, config_dir)
         changed_tree = _apply(tree, changes)
+    declared, composed = flatten(default_tree()), flatten(changed_tree)
+    for key, value in (defaults or {}).items():
+        is_given = key in map(key_of, overrides) or composed.get(key) != declared.get(key)
+        if not is_given and not any(k.startswith(f"{key}.") for k in composed):
+            section, _, name = key.rpartition(".")
+            (changed_tree[section] if section else changed_tree)[name] = value
     return validate(_with_default_options(changed_tree))
 
 
-def repeated(stored: dict[str, Any], earlier: Sequence[str], overrides: Sequence[str]) -> Settings:
+def repeated(
+    stored: dict[str, Any],
+    earlier: Sequence[str],
+    overrides: Sequence[str],
+    config_dir: Path | None = None,
+) -> Settings:
     """A stored run's settings, if these overrides repeat the `earlier` ones that it was run with.
 
     An override that has not changed is not applied again. So the run keeps its settings, whatever
     has become of the defaults and of its overrides' names. A command that leaves a key out,
-    chooses another group or changes a mapping is another one, and is composed afresh.
+    chooses another group or changes a mapping is another one, and is composed afresh. So is one
+    with the user's own config files, which may have been edited.
     """
     was, now = ({key_of(line): line for line in lines} for lines in (earlier, overrides))
-    if was.keys() - now.keys() - {"output_dir", "resume"}:
-        return compose(overrides)
+    values = flatten(stored)
+    kept = {k: values[k] for k in (*CHANGED_DEFAULTS, "game.kl_weight") if k in values.keys() - was}
+    if config_dir or was.keys() - now.keys() - {"output_dir", "resume"}:
+        return compose(overrides, config_dir, kept)
     new = []
     for key, line in now.items():
         is_changed = was.get(key) != line
         if is_changed and (key in GROUPS or "={" in was.get(key, "")):
-            return compose(overrides)
+            return compose(overrides, None, kept)
         # A file of targets may have been edited, and so may the key that an interpolation names.
         if is_changed or key.startswith("game.distribution") or "${" in line:
             new.append(line)

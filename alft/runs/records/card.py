@@ -1,20 +1,28 @@
-"""What a run adds to its model's card: the data, the figures before and after, and the command."""
+"""What a run adds to its model's card: the data, the figures before and after, and the command.
 
+The card is uploaded, so it holds none of the user's text and no local path.
+"""
+
+import re
 import shlex
-from pathlib import Path
 from typing import Any
 
-from alft.configs.run_settings import Settings
+from alft.configs.fields import Is
+from alft.configs.run_settings import Settings, properties
 from alft.referee.metrics import change_rows
+from alft.runs.config.compose import GROUPS
+from alft.runs.config.overrides import key_of
+from alft.runs.records.outcome import faults
 from alft.trainers.publishing import as_block, as_code
+
+_NAMES = "mode", "game.among", "answers.kind", "model.dtype"
 
 
 def details(settings: Settings, summary: dict[str, Any], overrides: list[str]) -> str:
     source, data = settings.data, summary["data"]
-    name = Path(source.path).resolve().name if source.path else source.hub_id or source.name
-    parts = [f"The data is {as_code(name)}, with {data['train_prompts']:,} training prompts."]
-    if collapse := summary["collapse"]:
-        parts.append(f"**The run collapsed onto a few answers at step {collapse['step']}.**")
+    name = "local" if source.path else as_code(source.hub_id or source.name)
+    parts = [f"The data is {name}, with {data['train_prompts']:,} training prompts."]
+    parts += [f"**The run {fault}.**" for fault in faults(summary)]
     if after := summary["after"]:
         prompts, kind = (
             data["held_out_prompts"],
@@ -28,5 +36,16 @@ def details(settings: Settings, summary: dict[str, Any], overrides: list[str]) -
             "samples for each. An interval is of 95%, over the prompts.",
             "\n".join(f"| {' | '.join(row)} |" for row in rows),
         ]
-    command = as_block(f"alft train {shlex.join(overrides)}".strip(), "sh")
+    command = as_block(f"alft train {shlex.join(map(_public, overrides))}".strip(), "sh")
     return "\n\n".join([*parts, "## Command", command])
+
+
+def _public(override: str) -> str:
+    """With any value left out that is not a number, a truth value or a choice among options."""
+    key, value = key_of(override), override.partition("=")[2]
+    is_text = properties(key) & (Is.TEXT | Is.PROSE) or key.startswith("game.distribution")
+    is_choice = key in (*GROUPS, *_NAMES) or key.startswith("trainer.")
+    is_plain = re.fullmatch(r"[\w.-]+" if is_choice else r"[-\d._e]+|true|false|null", value, re.I)
+    if is_plain and not is_text and not re.search("dir|name|string|kwargs", key):
+        return override
+    return f"{'.'.join(key.split('.')[:2])}=…"

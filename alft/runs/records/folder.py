@@ -59,6 +59,12 @@ class RunFolder:
         has_ended = self.summary() is not None and not self.has_empty_final
         return has_ended and self.read_config()[0]["steps"] == steps
 
+    def healthy_weights(self, step: int | None) -> str:
+        """A sentence on what is left of a collapsed run, whose last healthy checkpoint is this."""
+        if step is None:
+            return "No checkpoint is healthy, so keep to the model that it started from."
+        return f"Its last healthy checkpoint is {self.path / f'checkpoint-{step}'}."
+
     @property
     def has_empty_final(self) -> bool:
         """The first release could end a sharded run so. Its last checkpoint has the weights."""

@@ -25,6 +25,7 @@ def save_prompts(run: Path, prompts: Prompts) -> None:
         for s in prompts.shots
     ]
     about = {"record": prompts.record, "stop_strings": prompts.stop_strings, "shots": shots}
+    about["trained"] = sorted(prompts.trained)
     storage.write_json(draft / "about.json", about, FORMAT_VERSION)
     options = pyarrow.ipc.IpcWriteOptions(compression="zstd")
     for name, rows in zip(_PARTS, (prompts.train, prompts.all_held_out), strict=True):
@@ -49,4 +50,5 @@ def load_prompts(run: Path, held_out_limit: int | None) -> Prompts | None:
         Dataset.from_file(str(p), in_memory=True) if p.exists() else None for p in paths
     )
     shots = [Example(**shot) for shot in about["shots"]]
-    return Prompts(train, held_out, held_out_limit, about["stop_strings"], shots, about["record"])
+    others = about["stop_strings"], shots, about["record"], set(about["trained"])
+    return Prompts(train, held_out, held_out_limit, *others)

@@ -53,11 +53,16 @@ class WandbLogger:
         with self._forgiving():
             self._log("samples", group["step"], {"samples": self._wandb.Table(columns, rows)})
 
-    def finish(self, failed: bool, will_resume: bool = False) -> None:
+    def finish(self, summary: dict[str, Any] | None, will_resume: bool = False) -> None:
+        """A run with no summary has failed, or has been stopped."""
         with self._forgiving():
             if will_resume:
                 self._run.mark_preempting()  # With this, an exit code of 1 shows as "preempted".
-            self._run.finish(exit_code=int(failed))
+            for fault, tag in (("collapse", "collapsed"), ("decline", "declined")):
+                if summary and summary[fault]:
+                    self._run.summary[fault] = summary[fault]
+                    self._run.tags = tuple({*(self._run.tags or ()), tag})
+            self._run.finish(exit_code=int(summary is None))
 
     def _log(self, kind: str, step: int, values: dict[str, Any]) -> None:
         if step > self._sent.get(kind, -1):

@@ -72,10 +72,10 @@ def _job_settings(
     lines: list[str], runs: list[tuple[Row, Row]], config_dir: Path | None
 ) -> Settings:
     """A job that has been run with these very overrides keeps the settings that it stored."""
-    for stored, record in runs if config_dir is None else ():
+    for stored, record in runs:
         earlier = [o for o in record["overrides"] if key_of(o) not in ("output_dir", "resume")]
         if set(earlier) == set(lines):
-            return repeated(stored, earlier, lines)
+            return repeated(stored, earlier, lines, config_dir)
     return compose(lines, config_dir)
 
 

@@ -19,5 +19,6 @@ trainer:
   temperature: 0.7
   learning_rate: 5.0e-4
   lr_scheduler_type: linear
+  max_grad_norm: 1.0  # as its results were measured
   max_completion_length: 12
   stop_strings: ['"']

@@ -14,5 +14,6 @@ steps: 80
 eval: {samples: 256}
 trainer:
   lr_scheduler_type: linear
+  max_grad_norm: 1.0  # as its results were measured
   max_completion_length: 6
   stop_strings: ['"', ",", ".", "\n"]
