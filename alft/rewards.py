@@ -157,9 +157,9 @@ class GameReward:
         if current_process().name == _ASYNC_WORKER:
             faults = [biases.ASYNC_TRAINER]
         is_plain = not (rules.needs_labels or self.referee.terms)
-        is_alone = trainer and len(trainer.reward_funcs) == 1 and not trainer.args.beta
+        has_no_kl = trainer and not trainer.args.beta
         unsafe = []
-        if rules.game == "diversity" and is_plain and is_alone:
+        if rules.game == "diversity" and is_plain and has_no_kl:
             weight = default_kl_weight("diversity", objective.reward_scale)
             unsafe.append(
                 "With no KL term, the diversity game rewards nonsense, and ruins the model. Set "

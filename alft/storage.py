@@ -44,7 +44,7 @@ def write_text(path: Path, text: str) -> None:
 def claimed(path: Path) -> Iterator[None]:
     """Reserve a new name while the block works out what to write there."""
     path.parent.mkdir(parents=True, exist_ok=True)
-    lock = FileLock(path.with_name(f".{path.name}.lock"))
+    lock = FileLock(path.parent / f".{path.name}.lock")
     try:
         lock.acquire(timeout=0)
     except Timeout:

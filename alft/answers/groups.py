@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 _SAVED_APART = ("prompt", "answer", "paraphrases", "distribution")
-_NUMBER_AND_LETTERS = re.compile(r"[^A-Za-z]*\d[^A-Za-z]*(?:[A-Za-z] *){2,}|[a-z]{3,} [a-z ]+")
+_NUMBER_AND_WORD = re.compile(r"(?:[^A-Za-z\\]*\d|[a-z]{3,}),? +[A-Za-z]{2}[^\\^+*/=]*")
 """Such as `7 ok` and `seven ok`, which parse as products."""
 ABSTAINS = ""
 """Stands for no answer among votes. No key is empty."""
@@ -45,9 +45,9 @@ class Trace:
         A model can invent any number of those. Plain words are answers in their own right.
         """
         if self.as_text:
-            return not re.fullmatch(r"'[^\W\d_]+", self.key or "")
-        is_formula = self.as_text is False and (self.key or "").startswith("f<")
-        return is_formula and bool(_NUMBER_AND_LETTERS.fullmatch(self.answer or ""))
+            return not re.fullmatch(r"'[^\W\d_]+(?:[-',.][^\W\d_]+)*", self.key or "")
+        is_formula = self.as_text is False and "f<" in (self.key or "")
+        return is_formula and bool(_NUMBER_AND_WORD.fullmatch(self.answer or ""))
 
 
 @dataclass(frozen=True)

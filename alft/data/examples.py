@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from hashlib import sha256
 from typing import Any
 
-from alft.data.chats import Prompt
+from alft.data.chats import Prompt, last_question
 
 Label = str | tuple[tuple[str, ...], ...] | None
 """One answer, or the spellings of each of several answers that are right."""
@@ -30,6 +30,8 @@ class Example:
     """None unless they were asked for."""
     system: str | None = None
     """From a column of its own."""
+    cell: str | None = None
+    """The text that data.question has framed, where that names one column."""
 
     @property
     def first_answer(self) -> str | None:
@@ -47,7 +49,10 @@ class Example:
 
     @property
     def checksums(self) -> set[str]:
-        return set(map(checksum, self.identities))
+        """By which it is known again, even under another system prompt or data.question."""
+        bare = Example(self.cell or last_question(self.question)).identity
+        is_single = isinstance(self.question, str) or len(self.question) <= 2
+        return set(map(checksum, self.identities | ({bare} if is_single else set())))
 
     def _identity(self, question: Prompt) -> str:
         texts = [question] if isinstance(question, str) else [m["content"] for m in question]

@@ -187,7 +187,7 @@ def count_rewards(rules: Rules, answers: Answers, estimates: Tensor | None = Non
     if answers.shares is not None:
         return _toward_target(rules, answers, answers.shares, rewards)
     is_for_rarity = rules.game == "diversity" and not rules.estimator.needs_labels
-    if is_for_rarity and answers.respelt is not None:
+    if is_for_rarity and answers.respelt is not None and not rules.objective.similarity:
         rewards = rewards.masked_fill(answers.respelt, rules.bounds(answers.group_size)[0])
     if rules.objective.among != "all":
         rewards = _among(rules, answers, rewards)

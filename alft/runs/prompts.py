@@ -53,13 +53,14 @@ def untrained_prompts(
     own, data = validate(run.read_config()[0]), settings.data
     splits = load_splits(data, training, building.game_columns(settings))
     trained = _trained(run, own)
-    is_own_source = (data.path, data.hub_id) == (own.data.path, own.data.hub_id)
+    is_own_source = _place(data) == _place(own.data)
     read = (example for sheet in splits.sheets for example in sheet.examples)
     is_known = any(example.checksums & trained for example in read)
-    if is_own_source and not (splits.has_test_part or is_known):
+    if (is_own_source or not trained) and not (splits.has_test_part or is_known):
         raise InputError(
-            f"None of the questions that {run.path} trained on is in its data as that is now read, "
-            "so they cannot be left out. Name the test prompts with data.held_out_path."
+            f"The questions that {run.path} trained on are not found in this data, so they cannot "
+            "be left out. If it holds none, name it with data.held_out_path, or set "
+            "data.train_on_held_out=true."
         )
 
     def unseen(examples: list[Example]) -> list[Example]:
@@ -80,10 +81,14 @@ def untrained_prompts(
     return prompts
 
 
+def _place(data: DataSettings) -> Path | str | None:
+    return Path(data.path).expanduser().resolve() if data.path else data.hub_id
+
+
 def _trained(run: RunFolder, own: Settings) -> set[str]:
     """The checksums of the questions that a run has trained on, or may have."""
     stored = stored_prompts.load_prompts(run.path, None)
-    if stored:
+    if stored and stored.trained:
         return stored.trained
     try:
         prompts = read_prompts(own, models.load_tokenizer(own.model), training=True)[1]

@@ -92,15 +92,13 @@ class GameGRPOConfig(TrainerSettings, Objective, GRPOConfig):
         own.beta = own._default_beta = weight
         return own
 
-    def keep_earlier_defaults(self, checkpoint: str) -> None:
-        """For a checkpoint of the first three releases, which had no KL term and clipped at 1."""
+    def require_given_beta(self, checkpoint: str) -> None:
+        """For a run that began in the first three releases, which had no KL term by default."""
         if self.beta and self.beta == self._default_beta:
             raise InputError(
                 f"{checkpoint} was trained when beta was 0 by default, and it is now "
                 f"{self.beta:g}. Pass the value to go on with."
             )
-        if self.max_grad_norm is None:
-            self.max_grad_norm = 1.0
 
     def with_numeric_clipping(self) -> AbstractContextManager[None]:
         """Transformers and DeepSpeed need a number, and take 0 for no clipping."""

@@ -65,7 +65,7 @@ class DriftWatch(TrainerCallback):
         guard, step = self.referee.guard, state.global_step
         completions = len(guard.firm_answers) / COST
         apart = max(FEWEST_STEPS_APART, math.ceil(completions / args.generation_batch_size))
-        if not guard.firm_answers or step % apart:
+        if not guard.firm_answers or (step % apart and step < state.max_steps):
             self.on_epoch_end(args, state, control)
             return
         before, drift = guard.drift or 0, self._drift()

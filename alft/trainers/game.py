@@ -484,8 +484,8 @@ class GameGRPOTrainer(GRPOTrainer):
         if resume_from_checkpoint:
             checkpoint = str(self.writer.find(resume_from_checkpoint))
             self._resumed_step = self.writer.load(Path(checkpoint), self.model)
-            if not Path(checkpoint, gradients.FILE).exists():
-                self.args.keep_earlier_defaults(checkpoint)
+            if self._clipping.fixed:
+                self.args.require_given_beta(checkpoint)
         self._clipping.clips_outliers = self.args.max_grad_norm is None
         with self._signals.listening(), self.args.with_numeric_clipping():
             return super().train(checkpoint, **options)

@@ -30,12 +30,14 @@ class GradientWatch(TrainerCallback):
         self.clips_outliers = False
         self.norms: list[float] = []
         """After clipping, of the latest steps that had a gradient."""
+        self.fixed: float | None = None
+        """The threshold of a run that began in the first three releases."""
 
     @property
     def threshold(self) -> float:
         """0 stands for none, as it does in Transformers."""
-        if len(self.norms) < FEWEST_NORMS:
-            return 0.0
+        if self.fixed or len(self.norms) < FEWEST_NORMS:
+            return self.fixed or 0.0
         return FACTOR * math.sqrt(fmean(norm**2 for norm in self.norms))
 
     def on_step_begin(self, args: Any, state: Any, control: Any, **_: Any) -> None:
@@ -56,11 +58,13 @@ class GradientWatch(TrainerCallback):
 
     def save(self, checkpoint: Path) -> None:
         if self.accelerator.is_main_process:
-            storage.write_json(checkpoint / FILE, {"norms": self.norms}, FORMAT_VERSION)
+            state = {"norms": self.norms, "fixed": self.fixed}
+            storage.write_json(checkpoint / FILE, state, FORMAT_VERSION)
 
     def load(self, checkpoint: Path) -> None:
-        if (checkpoint / FILE).exists():  # The first three releases did not write it.
-            self.norms = storage.read_json(checkpoint / FILE, FORMAT_VERSION)["norms"]
+        path = checkpoint / FILE
+        state = storage.read_json(path, FORMAT_VERSION) if path.exists() else {"fixed": 1.0}
+        self.norms, self.fixed = state.get("norms", []), state["fixed"]
 
     @property
     def _is_deepspeed(self) -> bool:

@@ -12,6 +12,7 @@ from huggingface_hub import ModelCardData
 from transformers import GenerationConfig
 from transformers import trainer as plain_trainer
 
+from alft.answers.finding.extraction import RUN_ON
 from alft.errors import TrainingFailed, warn
 from alft.trainers.weights import base_model
 
@@ -63,8 +64,10 @@ def save_card(
         tags=["alft", "trl", "grpo"],
     )
     name = as_code(base) if is_on_hub else "a local model"
-    # A longer stop string is the opening of the user's template.
-    strings = [own if len(own.split()) < 2 else "…" for own in args.stop_strings or ()]
+    # Words in a stop string are the user's, and may be the opening of their template.
+    strings = [
+        s if s == RUN_ON or not re.search(r"\w", s) else "…" for s in args.stop_strings or ()
+    ]
     stops = f", stop_strings={strings!r}, tokenizer=tokenizer" * bool(strings)
     parts = [
         f"---\n{head.to_yaml()}\n---",

@@ -85,7 +85,7 @@ def test_a_run_with_no_first_evaluation_borrows_only_the_same_start(train, finis
     assert changes["late"].margin is not None and changes["hotter"] is None
 
 
-def test_each_run_stands_beside_its_own_untrained_model(finished):
+def test_each_run_stands_beside_its_own_untrained_model(alft, finished):
     for name, warmup, before in (("weak", 30, 0.2), ("strong", 60, 0.6)):
         model = RunFolder(finished).read_config()[0]["model"] | {"warmup_steps": warmup}
         folder = RunFolder(variant(finished, name, before + 0.1, model=model))

@@ -37,8 +37,10 @@ def test_whatever_data_is_named_no_trained_prompt_is_evaluated(alft, train, fini
     assert evaluated("data.path=sums.csv") == own | {30, 31}
     Path("copy.csv").write_text(Path("sums.csv").read_text())
     assert evaluated("data.path=copy.csv") == own | {30, 31}
+    assert evaluated("data.path=copy.csv", "data.question={question} =") == own | {30, 31}
     assert len(evaluated("data.train_on_held_out=true")) == 32
-    assert "cannot be left out" in alft("eval", "run", "data.prompt_column=other", code=2).err
+    unknown = "data.path=./sums.csv", "data.prompt_column=other"
+    assert "cannot be left out" in alft("eval", "run", *unknown, code=2).err
 
 
 def test_a_collapsed_run_stops_and_every_command_says_so(alft, train, monkeypatch):

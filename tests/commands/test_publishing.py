@@ -95,6 +95,7 @@ def test_no_prompt_or_local_path_is_uploaded(train, finished, hub, tmp_path):
     private += ["data.worked_examples=[{question: secret, solution: secret}]"]
     private += ["trainer.run_name=secret", "data.ignore_columns=[secret]"]
     private += ["data.train_on_held_out=true", "trainer.max_completion_length=2"]
+    private += ["trainer.vllm_server_host=secret", "trainer.stop_strings=[secret]"]
     train(*PUSH, *private, "steps=1", "eval.prompts=0", "trainer.learning_rate=1e-3")
     assert {"README.md", "adapter_config.json"} <= hub.files.keys()
     assert not [name for name, content in hub.files.items() if b"secret" in content]

@@ -21,9 +21,11 @@ def test_the_share_of_text_is_logged_and_parsed_only_makes_it_no_answer(parsed_o
 
 
 @pytest.mark.parametrize("settings", [{}, {"for_group_mean": True}, {"average_rate": 0.5}])
-@pytest.mark.parametrize("answer", ["7!!", "7 ok", "7ok", "seven ok", "7 :)", "7 lol yes", "x?!"])
+@pytest.mark.parametrize(
+    "answer", ["7!!", "7 ok", "7 ok!", "7, ok, 7", "seven ok", "7 :)", "7 lol yes", "x?!"]
+)
 def test_a_respelling_earns_nothing_for_rarity(settings, answer):
-    texts = [PLAIN] * 5 + [rf"\boxed{{{text}}}" for text in (answer, "8", "7x", "cat")]
+    texts = [PLAIN] * 5 + [rf"\boxed{{{text}}}" for text in (answer, "8", "2xy", "O'Brien")]
     referee = Referee(game="diversity", **settings)
     *_, plain, respelt, number, formula, word = play(referee, texts).rewards[0]
     assert respelt == referee.rules.bounds(9)[0] < plain < number == formula == word

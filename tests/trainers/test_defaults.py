@@ -87,7 +87,9 @@ def test_an_earlier_releases_checkpoint_does_not_take_todays_defaults(tmp_path):
     (tmp_path / "checkpoint-1" / gradients.FILE).unlink()
     (tmp_path / "checkpoint-1" / checkpoints.MANIFEST).unlink()
     checkpoints.publish(tmp_path / "checkpoint-1", old := tmp_path / "old")
-    assert clipped_norms(tmp_path, [100, 100], old) == pytest.approx(1)
+    saving = {"save_strategy": "steps", "save_steps": 1}
+    assert clipped_norms(tmp_path, [100] * 2, old, **saving) == pytest.approx(1)
+    assert clipped_norms(tmp_path, [100] * 3, tmp_path / "checkpoint-2") == pytest.approx(1)
     with pytest.raises(InputError, match="when beta was 0 by default"):
         tiny.trainer(tmp_path, beta=None).train(old)
 

@@ -142,6 +142,10 @@ class SheetReader:
     def _examples(self, table: Table, layout: Layout) -> list[Example]:
         choices = self.choices(table, layout.options)
         examples = list(map(Example, self._questions(table, layout, choices)))
+        if len(layout.template) == 1:
+            parts = self._template_parts(table, layout, choices)
+            for example, own in zip(examples, parts, strict=True):
+                (example.cell,) = own.values()
         replies = self._take_replies(table, layout, examples)
         if any(replies) and not layout.label:
             layout.label = layout.prompt[:1]

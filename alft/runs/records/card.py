@@ -5,6 +5,7 @@ The card is uploaded, so it holds none of the user's text and no local path.
 
 import re
 import shlex
+from pathlib import Path
 from typing import Any
 
 from alft.configs.fields import Is
@@ -15,12 +16,16 @@ from alft.runs.config.overrides import key_of
 from alft.runs.records.outcome import faults
 from alft.trainers.publishing import as_block, as_code
 
-_NAMES = "mode", "game.among", "answers.kind", "model.dtype"
+_CHOICES = (
+    *("mode", "game.among", "answers.kind", "model.dtype", "trainer.voters", "trainer.optim"),
+    *("trainer.loss_type", "trainer.scale_rewards", "trainer.lr_scheduler_type"),
+)
 
 
 def details(settings: Settings, summary: dict[str, Any], overrides: list[str]) -> str:
     source, data = settings.data, summary["data"]
-    name = "local" if source.path else as_code(source.hub_id or source.name)
+    is_local = source.path or (source.hub_id and Path(source.hub_id).expanduser().exists())
+    name = "local" if is_local else as_code(source.hub_id or source.name)
     parts = [f"The data is {name}, with {data['train_prompts']:,} training prompts."]
     parts += [f"**The run {fault}.**" for fault in faults(summary)]
     if after := summary["after"]:
@@ -44,8 +49,7 @@ def _public(override: str) -> str:
     """With any value left out that is not a number, a truth value or a choice among options."""
     key, value = key_of(override), override.partition("=")[2]
     is_text = properties(key) & (Is.TEXT | Is.PROSE) or key.startswith("game.distribution")
-    is_choice = key in (*GROUPS, *_NAMES) or key.startswith("trainer.")
-    is_plain = re.fullmatch(r"[\w.-]+" if is_choice else r"[-\d._e]+|true|false|null", value, re.I)
-    if is_plain and not is_text and not re.search("dir|name|string|kwargs", key):
+    pattern = r"[\w.-]+" if key in (*GROUPS, *_CHOICES) else r"[-\d._e]+|true|false|null"
+    if re.fullmatch(pattern, value, re.IGNORECASE) and not is_text and value.count(".") < 3:
         return override
     return f"{'.'.join(key.split('.')[:2])}=…"

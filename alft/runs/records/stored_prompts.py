@@ -50,5 +50,5 @@ def load_prompts(run: Path, held_out_limit: int | None) -> Prompts | None:
         Dataset.from_file(str(p), in_memory=True) if p.exists() else None for p in paths
     )
     shots = [Example(**shot) for shot in about["shots"]]
-    others = about["stop_strings"], shots, about["record"], set(about["trained"])
+    others = about["stop_strings"], shots, about["record"], set(about.get("trained", ()))
     return Prompts(train, held_out, held_out_limit, *others)
