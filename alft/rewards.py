@@ -133,13 +133,16 @@ class GameReward:
         if training:
             referee.require_columns(rows[0])
         finished = _finished(trainer, columns.get("completion_ids"))
-        traces = referee.reader.traces(list(map(_text, completions)), finished, rows)
+        texts = _with_tags(trainer, columns.get("completion_ids"), referee.reader)
+        traces = referee.reader.traces(texts or list(map(_text, completions)), finished, rows)
         referee.check(traces, rows)
 
         parts = processes.gather(list(zip(rows, traces, strict=True)))
         groups = self._groups([pair for part in parts for pair in part], trainer, training)
         if len(groups[0].traces) < 3:  # An evaluation of so few samples has nothing to count.
             return [0.0] * len(rows)
+        if training and not referee.steps:
+            referee.require_labels(groups)
         verdict = referee.judge(groups, training=training)
         self.metrics = verdict.metrics
         for name, value in self.metrics.items() if "log_metric" in columns else ():
@@ -205,6 +208,8 @@ class GameReward:
 
 
 def _rows(prompts: Sequence[Any], completions: Sequence[Any], columns: Row) -> list[Row]:
+    if prompts is None or completions is None:
+        raise InputError("game_reward needs lists of prompts and of completions, and got None.")
     if not 0 < len(prompts) == len(completions):
         raise InputError(f"There are {len(prompts)} prompts for {len(completions)} completions.")
     kept = {
@@ -218,9 +223,23 @@ def _rows(prompts: Sequence[Any], completions: Sequence[Any], columns: Row) -> l
 
 
 def _text(completion: Any) -> str:
-    """Of a chat, the last message."""
+    """Of a chat, the last message. None is an empty completion."""
+    if completion is None or not len(completion):
+        return ""
     content = completion if isinstance(completion, str) else completion[-1].get("content") or ""
     return content if isinstance(content, str) else "".join(p.get("text", "") for p in content)
+
+
+def _with_tags(trainer: Any, completion_ids: Any, reader: AnswerReader) -> list[str] | None:
+    """The completions, if TRL's decoding has dropped answer tags that are special tokens."""
+    if not (trainer and completion_ids):
+        return None
+    tokenizer = getattr(trainer.processing_class, "tokenizer", trainer.processing_class)
+    special = {t.content: n for n, t in tokenizer.added_tokens_decoder.items() if t.special}
+    tags = reader.marks_among(special)
+    dropped = {n for token, n in special.items() if token not in tags}
+    kept = ([n for n in ids if n not in dropped] for ids in completion_ids)
+    return list(map(tokenizer.decode, kept)) if tags else None
 
 
 def _calling_trainer(columns: Row) -> Any:

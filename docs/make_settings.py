@@ -38,7 +38,7 @@ def of_model(model, prefix=""):
             yield from of_model(field.annotation, f"{name}.")
         elif name not in ("mode", "game", "data", "trainer", "similarity"):
             default = "" if field.is_required() else shown(field.default)
-            yield [shown(prefix + name), default, field.description]
+            yield [shown(prefix + name), default, " ".join(field.description.split())]
 
 
 def page():

@@ -10,6 +10,8 @@ from typing import Any
 
 import numpy as np
 
+from alft.answers.measures import Quantity, quantity
+
 _SAVED_APART = ("prompt", "answer", "paraphrases", "distribution")
 _NUMBER_AND_WORD = re.compile(r"(?:[^A-Za-z\\]*\d|[a-z]{3,}),? +[A-Za-z]{2}[^\\^+*/=]*")
 """Such as `7 ok` and `seven ok`, which parse as products."""
@@ -84,6 +86,8 @@ class Group:
     """Where several answers are right, each one's spellings."""
     accepted_keys: Mapping[str, str] = field(default_factory=dict)
     """The key of each of those spellings, with the key of its answer's first."""
+    quantities: Sequence[tuple[str, Quantity]] = ()
+    """The key and the quantity of each label that is a number, where answers are mathematics."""
     agreement: np.ndarray | None = field(default=None, compare=False)
     """[traces, traces]: how far each pair's answers agree, if a similarity has compared them."""
     top_answer_share: float | None = None
@@ -103,6 +107,13 @@ class Group:
         key = self.accepted_keys.get(trace.key or "", trace.key)
         if trace.correct is not None:
             return key if trace.correct else None
+        own = quantity(trace.answer or "", trace.text) if self.quantities and key else None
+        for label_key, label in self.quantities if own else ():
+            is_same = own and own.equals(label)
+            if is_same:
+                return self.accepted_keys.get(label_key, label_key)
+            if is_same is False and label_key == trace.key:  # 5 m is not 5 km.
+                key = None
         return key if trace.key in self.accepted_keys or trace.key == self.label_key else None
 
     def is_right(self, trace: Trace) -> bool:

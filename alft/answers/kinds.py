@@ -1,5 +1,6 @@
 """The kinds of answer. Each says how one is read from a statement, and how two are compared."""
 
+import re
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -16,17 +17,21 @@ class Kind:
     unmarked: Callable[[str], str | None]
     """The best guess at the answer of a reply that marks none."""
     key: Callable[[str], str | None]
-    boxed: Callable[[str], str] = str
-    """The answer in a box."""
-    enclosed: Callable[[str], str] = str
-    """The answer between tags, or in a field of JSON."""
+    delimited: Callable[[str], str] = str
+    """The answer in a box, between tags, or in a field of JSON. It is all that stands there."""
     is_firm: Callable[[str], bool] = bool
     """Whether a stated answer has the form that is expected, and so may replace an earlier one."""
     is_text: Callable[[str], bool] | None = None
     """Whether a key is only the spelling of something not understood. None if all keys are text."""
 
 
+_SENTENCE = re.compile(r"[A-Z][a-z]*,? [a-z]{2}(?:[^.!?\n]|\.\d){1,300}\.")
+"""One complete sentence, whose words only lead up to the quantity that it asserts."""
+
+
 def _math_key(answer: str) -> str | None:
+    if _SENTENCE.fullmatch(answer) and has_value(asserted := prose.stated(answer)):
+        answer = asserted
     key = keys.answer_key(answer)
     return key if key.strip("'{}.?") or key == "{}" else None
 
@@ -40,7 +45,6 @@ KINDS = {
         prose.stated,
         prose.unmarked,
         _math_key,
-        enclosed=prose.stated,
         is_firm=_is_number_or_formula,
         is_text=keys.is_text,
     ),
@@ -48,8 +52,7 @@ KINDS = {
         choices.stated,
         choices.unmarked,
         choices.choice_key,
-        boxed=choices.stated,
-        enclosed=choices.stated,
+        delimited=choices.stated,
         is_text=lambda key: len(key) > 1,
     ),
     "text": Kind(texts.stated, texts.unmarked, texts.text_key),

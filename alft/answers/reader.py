@@ -2,14 +2,14 @@
 
 import re
 from collections import Counter
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Collection, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from alft.answers import kinds, measures, thoughts
-from alft.answers.finding import extraction
+from alft.answers.finding import extraction, marks
 from alft.answers.groups import Group, Trace
 from alft.errors import InputError, require_choice
 from alft.plugins import results
@@ -68,13 +68,13 @@ class AnswerReader:
             raise InputError("Answers are found by a pattern or by a function, not by both.")
         if self.function is not None and not callable(self.function):
             raise InputError(f"The answer function must be callable; got {self.function!r}.")
-        if (marks := self.thought_marks) is not None:
-            if isinstance(marks, str) or len(marks) != 2 or len({"", *map(str.strip, marks)}) != 3:
+        if (pair := self.thought_marks) is not None:
+            if isinstance(pair, str) or len(pair) != 2 or len({"", *map(str.strip, pair)}) != 3:
                 raise InputError(
-                    f"answers.thought_marks={marks!r} must list two different marks: the one that "
+                    f"answers.thought_marks={pair!r} must list two different marks: the one that "
                     "opens a thought, and the one that closes it."
                 )
-            object.__setattr__(self, "thought_marks", tuple(marks))
+            object.__setattr__(self, "thought_marks", tuple(pair))
         try:
             re.compile(self.pattern or "")
         except re.error as error:
@@ -124,6 +124,12 @@ class AnswerReader:
         as_text = self._is_text(self._any_key(answer))
         return Trace(text, answer, self.key(answer), cut_off, length, as_text=as_text)
 
+    def marks_among(self, tokens: Collection[str]) -> set[str]:
+        """The tokens by which answers are found: answer tags, and any that the pattern names."""
+        pattern = (self.pattern or "").replace("\\", "")
+        named = (token for token in tokens if len(token) > 2 and token in pattern)
+        return {*marks.tags_among(tokens), *named}
+
     def units(self, traces: Sequence[Trace]) -> list[str | None]:
         """What tells 5 km from 5 m among these traces, though each has the key of 5. Often none."""
         return measures.units_at_odds(traces) if self.kind == "math" else []
@@ -160,9 +166,11 @@ class AnswerReader:
         holds the spellings of one of them.
         """
         label = label.tolist() if hasattr(label, "tolist") else label
+        label = None if label != label else label  # pandas has NaN for a missing cell.
         if not isinstance(label, list | tuple):
             group.label = None if label is None else str(label)
             group.label_key = self.label_key(label)
+            group.quantities = self._quantities([] if label is None else [str(label)])
             return
         group.accepted = accepted_answers(label)
         keys: dict[str, str] = {}
@@ -171,6 +179,13 @@ class AnswerReader:
             keys = {key: keys.get(own[0], own[0]) for key in own} | keys
         group.label = " | ".join(spellings[0] for spellings in group.accepted) or None
         group.label_key, group.accepted_keys = None, keys
+        group.quantities = self._quantities([text for own in group.accepted for text in own])
+
+    def _quantities(self, labels: list[str]) -> list[tuple[str, measures.Quantity]]:
+        """The key and the quantity of each label that is a number."""
+        answers = filter(None, map(answer_in_label, labels)) if self.kind == "math" else ()
+        found = ((self._any_key(answer), measures.quantity(answer)) for answer in answers)
+        return [(key, quantity) for key, quantity in found if key and quantity]
 
     @property
     def _kind(self) -> kinds.Kind:
@@ -194,13 +209,16 @@ def accepted_answers(label: Iterable[Any]) -> list[list[str]]:
         item if hasattr(item, "__iter__") and not isinstance(item, str) else [item]
         for item in label
     )
-    spelt = ([str(text) for text in spellings if text is not None] for spellings in nested)
+    spelt = (
+        [str(text) for text in spellings if text is not None and text == text]
+        for spellings in nested
+    )
     return [spellings for spellings in spelt if spellings]
 
 
 def answer_in_label(label: str) -> str | None:
     """The label itself, or the answer that it marks if it is a worked solution."""
-    is_solution = re.search(r"####|\\boxed|\\fbox|<answer>|answer is", label)
+    is_solution = re.search(r"(?<!#)#### *[^#\s][^#]*$|\\boxed|\\fbox|<answer>|answer is", label)
     return extraction.solution_answer(label) if is_solution else label
 
 

@@ -19,7 +19,7 @@ from alft.cli import terminal
 from alft.cli.inputs import add_settings, locate, read_samples
 from alft.configs.run_settings import Settings
 from alft.data.formats.files import SUFFIXES, format_of
-from alft.errors import InputError
+from alft.errors import InputError, notice
 from alft.processes import is_main
 from alft.referee.metrics import metric_labels, with_interval
 from alft.reporting.rollouts import write_rollouts
@@ -100,6 +100,8 @@ def _score_file(
 ) -> tuple[list[Group], dict[str, Any]]:
     groups, columns, answers = read_samples(Path(target), overrides, config_dir)
     sizes = sorted({len(group.traces) for group in groups})
+    if len(sizes) > 1:
+        notice(f"The prompts have {sizes[0]} to {sizes[-1]} samples, and pass@k needs k from each.")
     return groups, {
         "samples_file": target,
         "samples": sizes,
@@ -114,7 +116,15 @@ def _sample_model(
     keys = set(map(key_of, overrides))
     run, weights = locate(Path(target).expanduser()) if target else (None, None)
     if run is not None:
-        settings = changed(run.read_config()[0], overrides, config_dir)
+        stored, record = run.anchored_settings(), run.read_config()[1]
+        had_options = "options" in (run.summary() or {"data": {}})["data"]
+        is_given = "answers.kind" in map(key_of, record["overrides"])
+        is_usual = stored["answers"]["kind"] == ("choice" if had_options else "math")
+        if keys & _OTHER_DATA and is_usual and not (is_given or stored["answers"]["function"]):
+            stored["answers"]["kind"] = None  # It followed the run's data, and so follows this.
+        if "trainer.temperature" in keys:
+            stored["eval"]["temperature"] = None
+        settings = changed(stored, overrides, config_dir)
         is_asked = any(key_of(line).startswith(_SERVER_KEYS) for line in overrides)
         if settings.trainer.get("vllm_mode") == "server" and not is_asked:
             settings.trainer["vllm_mode"] = "colocate"  # The run's server is gone, or is in use.

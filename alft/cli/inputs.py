@@ -6,6 +6,7 @@ from pathlib import Path
 from alft.answers import Group
 from alft.configs.fields import Is
 from alft.configs.run_settings import AnswerSettings, properties
+from alft.data.columns.samples import have_options
 from alft.errors import InputError, notice, warn
 from alft.reporting.rollouts import read_labelled, saved_settings
 from alft.runs.config.building import build_reader
@@ -42,6 +43,8 @@ def read_samples(
     if as_saved:
         saved = saved_settings(path, settings.data.encoding)
         answers = answers.model_copy(update=saved)
+    if not (as_saved and saved):
+        answers.follow_data("all" if have_options(path, settings.data) else None)
     groups, columns = read_labelled(path, build_reader(answers), settings.data, as_saved)
     if keys and (answers.similarity or "answers.similarity" in keys):
         for group in groups:

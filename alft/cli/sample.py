@@ -35,7 +35,7 @@ def run(options: argparse.Namespace) -> None:
     if bool(texts) == bool(options.file):
         raise InputError("Give a prompt, or --file with a file of prompts.")
     # Only the answers are shown, so no label, target or reward is needed.
-    stored = folder.read_config()[0]
+    stored = folder.anchored_settings()
     stored["rewards"], stored["answers"]["similarity"] = [], None
     stored["trainer"] |= {"paraphrases": False, "use_vllm": False}
     settings = changed(stored, ["game=coherence", *overrides], options.config_dir)

@@ -25,6 +25,7 @@ from alft.configs import objective
 from alft.configs.data_settings import DataSettings
 from alft.configs.fields import Fills, Is, properties_in
 from alft.configs.trainer_settings import TrainerSettings, trainer_properties
+from alft.errors import InputError
 from alft.estimators import ESTIMATORS
 from alft.estimators.base import MAX_SAMPLES
 
@@ -114,7 +115,8 @@ else:
 
 class AnswerSettings(_Answers):
     kind: Literal[*KINDS] | None = None  # type: ignore[valid-type]
-    """`math`, `choice`, `text` or `exact`. By default `math`, or `exact` with a function."""
+    """`math`, `choice`, `text` or `exact`. By default `math`; `choice` if the data has options; or
+    `exact` with a function."""
     strict: bool = False
     """Take only a marked answer, and never the last number."""
     pattern: Annotated[str | None, Is.PROSE] = None
@@ -126,10 +128,23 @@ class AnswerSettings(_Answers):
     thought_marks: list[str] | None = None
     """The marks that open and close a thought, where alft does not find them by itself."""
 
+    _is_kind_open: bool = False
+
     @model_validator(mode="after")
     def _has_a_kind(self) -> Self:
+        self._is_kind_open = self._is_kind_open or not (self.kind or self.function)
         self.kind = self.kind or default_kind(self.function, self.parsed_only)
         return self
+
+    def follow_data(self, options: str | None) -> None:
+        """Settle a kind that was not given, by whether "all" or "some" files have options."""
+        if self._is_kind_open and options == "some":
+            raise InputError(
+                "Only some of the data has options, and one kind of answer serves all. Set "
+                "answers.kind=choice or answers.kind=math, and evaluate the rest by itself."
+            )
+        if self._is_kind_open and options:
+            self.kind = "choice"
 
 
 class RewardSettings(Section):
@@ -142,6 +157,10 @@ class EvalSettings(Section):
     """At most this many held-out prompts. null is all of them, and 0 is none."""
     samples: Annotated[PositiveInt, Fills("num_generations_eval")] = 16
     """Completions for each held-out prompt, whatever K is."""
+    temperature: Annotated[float | None, Fills("eval_temperature")] = Field(default=None, ge=0)
+    """For held-out samples. By default training's. In Python, `eval_temperature`."""
+    top_p: Annotated[float | None, Fills("eval_top_p")] = Field(default=None, gt=0, le=1)
+    """For held-out samples. By default training's. In Python, `eval_top_p`."""
     every: Annotated[PositiveInt | None, Is.INCIDENTAL, Fills("eval_steps")] = 20
     """Steps between evaluations. With null, they come only before and after training."""
     prompts_per_batch: Annotated[PositiveInt, Is.INCIDENTAL] = 8

@@ -5,7 +5,7 @@ from fnmatch import fnmatch
 from functools import cache
 from typing import Annotated, Literal
 
-from pydantic import PositiveFloat, PositiveInt
+from pydantic import Field, PositiveFloat, PositiveInt
 
 from alft.configs.fields import Is, declared_properties, properties_in, setting
 from alft.configs.objective import Objective
@@ -29,6 +29,10 @@ class TrainerSettings:
     )
     gradient_samples: int | None = setting(
         None, "All K completions are counted, and the gradient is taken from this many of them."
+    )
+    eval_temperature: PositiveFloat | None = setting(None, "The same as `eval.temperature`.")
+    eval_top_p: Annotated[float, Field(gt=0, le=1)] | None = setting(
+        None, "The same as `eval.top_p`."
     )
     vllm_max_gap: Annotated[PositiveFloat | None, Is.INCIDENTAL, Is.FOR_EVALUATION] = setting(
         0.25, "Stop if vLLM's log-probability of a token is further from the policy's, on average."

@@ -35,6 +35,22 @@ def read_prompt(cell: Any) -> Prompt:
     return chat
 
 
+def with_label_lifted(fields: dict[str, Any]) -> dict[str, Any]:
+    """A last turn with no text may hold the label, as in Open-Reasoner-Zero's files. Its fields
+    become columns of the row.
+    """
+    for name, cell in fields.items():
+        last = _without_nulls(cell[-1]) if _ends_in_a_mapping(cell) else {}
+        role = last.pop("role", None) or last.pop("from", None)
+        if role and last and not last.keys() & {"content", "value", "tool_calls", "function_call"}:
+            return last | fields | {name: cell[:-1]}
+    return fields
+
+
+def _ends_in_a_mapping(cell: Any) -> bool:
+    return isinstance(cell, list) and len(cell) > 1 and isinstance(cell[-1], dict)
+
+
 def is_started(prompt: Prompt) -> bool:
     """Whether it is a chat that ends in a turn of the assistant's."""
     return isinstance(prompt, list) and bool(prompt) and prompt[-1].get("role") == "assistant"

@@ -4,7 +4,7 @@ import json
 import random
 import re
 from collections import defaultdict
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from hashlib import sha256
 from itertools import chain, islice
@@ -113,7 +113,8 @@ class Prompts:
     """The prepared rows of a run, which it also stores.
 
     Attributes:
-        all_held_out: Every held-out row. `held_out` has at most `held_out_limit` of each set.
+        all_held_out: Every held-out row. `held_out` has no copies, and at most `held_out_limit`
+            of each set.
         shots: The training examples that every prompt shows.
         record: What was done to the data, with a `fingerprint` of the rows in use.
         trained: The checksums of the training questions and the shots, in all their wordings.
@@ -134,8 +135,9 @@ class Prompts:
         places = defaultdict(list)
         has_sets = SET_COLUMN in self.all_held_out.column_names
         names = self.all_held_out[SET_COLUMN] if has_sets else [None] * len(self.all_held_out)
-        for place, name in enumerate(names):
-            places[name].append(place)
+        names = list(names)
+        for place in without_copies(self.all_held_out.to_list()):
+            places[names[place]].append(place)
         chosen = {name: _at_most(self.held_out_limit, own) for name, own in places.items()}
         kept = list(chain.from_iterable(chosen.values()))
         self.held_out = self.all_held_out.select(kept) if kept else None
@@ -185,6 +187,9 @@ def build_prompts(
     given = (Example(shown.question) for shown in settings.worked_examples)
     shown = {example.identity for example in (*given, *form.shots)}
     record = {**splits.record, "shots": len(form.shots), "chat": form.chat}
+    have_options = {"options" in sheet.taken for sheet in splits.sheets}
+    if True in have_options:
+        record["options"] = "some" if False in have_options else "all"
     _report_own_systems(splits, settings)
 
     def usable(name: str, examples: list[Example]) -> list[Example]:
@@ -230,6 +235,21 @@ def build_prompts(
     return BuiltPrompts(
         *datasets, held_out_limit, form.stop_strings, form.shots, record, trained, form, used
     )
+
+
+def without_copies(rows: Sequence[Mapping[str, Any]]) -> list[int]:
+    """The places of the rows to evaluate. A prompt that is only repeated is one prompt.
+
+    Rows that differ, as in their labels, are separate observations of a prompt, and all stay.
+    """
+    by_prompt = defaultdict(list)
+    for place, row in enumerate(rows):
+        by_prompt[repr((row.get("prompt"), row.get(SET_COLUMN)))].append(place)
+    kept = (
+        own[:1] if len({repr(rows[place]) for place in own}) == 1 else own
+        for own in by_prompt.values()
+    )
+    return sorted(chain.from_iterable(kept))
 
 
 def _part(name: str) -> str:

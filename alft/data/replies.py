@@ -34,9 +34,10 @@ class Replies:
         self._parses = has_parser and not (marks or reader.thought_marks)
         self._own = own = reader.thought_marks or renderer.thought_marks()
         in_own = {n for token, n in numbers.items() if any(token in mark for mark in own or ())}
-        kept = ((marks | in_own) & special) - set(end_tokens)
+        tags = {numbers[tag] for tag in reader.marks_among(numbers)}
+        kept = (((marks | in_own) - set(end_tokens)) | tags) & special
         self._dropped = special - kept if kept else None
-        self._strays = [added[n].content for n in kept - marks]
+        self._strays = [added[n].content for n in kept - marks - tags]
         self._said = lru_cache(256)(lambda text: renderer.said_so_far(json.loads(text), own))
 
     def traces(

@@ -66,8 +66,8 @@ def distance_floor(shares: Sequence[float], samples: int) -> float:
     return float((m * (1 - p) * chances).sum() / samples)
 
 
-def group_metrics(group: Group) -> dict[str, float]:
-    """The metrics of one prompt. One that is not defined for it is left out."""
+def group_metrics(group: Group, most_k: int | None = None) -> dict[str, float]:
+    """The metrics that are defined for one prompt, with pass@k up to `most_k`."""
     size, counts = len(group.traces), group.counts
     sizes = [own for own in group.sizes if own]
     metrics = {
@@ -112,7 +112,8 @@ def group_metrics(group: Group) -> dict[str, float]:
         elif group.is_open:
             metrics["distinct_right_answers"] = len(set(right) - {None})
         metrics["majority_gap"] = metrics["majority_accuracy"] - metrics["accuracy"]
-        for k in sorted({2**power for power in range(size.bit_length())} | {size}):
+        most_k = most_k or size
+        for k in sorted({2**power for power in range(most_k.bit_length())} | {most_k}):
             metrics[f"pass_at_{k}"] = pass_at(k, size, correct)
         if greedy:
             metrics["greedy_accuracy"] = fmean(map(group.is_right, greedy))
@@ -130,7 +131,10 @@ def prompt_metrics(groups: Sequence[Group]) -> list[dict[str, float]]:
     for group in groups:
         everywhere.update(group.counts)
     top, _ = max(everywhere.items(), key=lambda item: item[1], default=("", 0))
-    rows, by_keys = list(map(group_metrics, groups)), any(g.agreement is None for g in groups)
+    # A mean of pass@k over only the prompts that have k samples would be of other prompts.
+    most_k = min((len(group.traces) for group in groups if group.is_labelled), default=None)
+    rows = [group_metrics(group, most_k) for group in groups]
+    by_keys = any(group.agreement is None for group in groups)
     for group, row in zip(groups, rows, strict=True):
         if by_keys:
             row["top_answer_share"] = group.counts[top] / len(group.traces)

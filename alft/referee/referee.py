@@ -13,7 +13,7 @@ from alft.answers import AnswerReader, Group, Trace
 from alft.configs.objective import Objective, default_kl_weight
 from alft.data.paraphrases import COLUMN as PARAPHRASES
 from alft.data.paraphrases import read_paraphrases, wordings
-from alft.errors import InputError, faults_in
+from alft.errors import InputError, faults_in, warn
 from alft.estimators import get_estimator
 from alft.estimators.base import MAX_SAMPLES, HasTable, as_estimator
 from alft.estimators.group_tables import RecordedTables, prepare_tables, warn_if_too_noisy
@@ -179,6 +179,16 @@ class Referee:
                 f"checker, and the training data has only {list(columns)}."
             )
 
+    def require_labels(self, groups: Sequence[Group]) -> None:
+        """Refuse a first batch in which a reward for right answers could never be given."""
+        if any(group.is_labelled for group in groups):
+            return
+        fault = f"No prompt of the first batch has a label: {self.label_column!r} is None or NaN."
+        if self.rules.needs_labels:
+            raise InputError(fault)
+        if any(term.needs_labels for _, term in self.terms.values()):
+            warn(fault)  # That reward may be meant for only a few of the prompts.
+
     def check_rows(self, rows: Iterable[Mapping[str, Any]], name: str = "training") -> None:
         """Refuse the first row that the game cannot be played on."""
         needs_label = name == "training" and self.objective.among != "all" and not self.checker
@@ -187,7 +197,8 @@ class Referee:
                 self.wordings(row)
                 for column, read in self.game.columns.items():
                     read(row.get(column))
-                if needs_label and row.get(self.label_column) in (None, "", []):
+                label = row.get(self.label_column)
+                if needs_label and (label in (None, "", []) or label != label):
                     raise InputError(f"It has no label, which among={self.objective.among} needs.")
 
     def check(self, traces: Sequence[Trace], rows: Sequence[Mapping[str, Any]]) -> None:
@@ -366,7 +377,8 @@ class Referee:
         # Otherwise a label-free game would count by the labels.
         if self.objective.among == "right":
             for trace in traces:
-                trace.key = group.accepted_keys.get(trace.key or "", trace.key)
+                listed = group.accepted_keys.get(trace.key or "", trace.key)
+                trace.key = group.right_key(trace) or listed
 
     def _build_game(self, kind: type[Game]) -> Game:
         title, options = f"game={plugins.name_of(self.objective.game)}", self.objective.game_options

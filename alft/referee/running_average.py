@@ -25,7 +25,7 @@ class _Estimate:
     """The estimate for every answer that has not come up."""
     seen: dict[str, float] = field(default_factory=dict)
     has_old_keys: bool = False
-    """True if it was migrated from version 1 of the saved state."""
+    """True if it was migrated from an earlier version of the saved state."""
 
 
 class RunningAverage:

@@ -30,11 +30,13 @@ def read_state(folder: str | Path, reader: AnswerReader) -> dict[str, Any]:
     voters = state["parts"].get("voters")
     if state["format_version"] == 1:
         _renew_keys(state, kind)
-    # A vote for 2 may have been for 2 hours 15 minutes in version 1, and version 2 missed letters
-    # past J. Such votes are sampled again.
-    finds_more = kind in ("choice", "exact") and not (reader.function or reader.pattern)
-    if voters and state["format_version"] <= (2 if finds_more else 1):
+    # Up to version 3, tags were read as prose and some formulas had other keys. A vote for 2 may
+    # have been for more than 2, so such votes are sampled again.
+    finds_more = not (reader.function or reader.pattern)
+    if voters and state["format_version"] <= (3 if finds_more else 1):
         voters["misread"] = list(voters["votes"])
+    for estimate in state.get("target", {}).values() if state["format_version"] <= 3 else ():
+        estimate["has_old_keys"] = estimate.get("has_old_keys") or kind == "math"
     return state
 
 

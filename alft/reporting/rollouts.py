@@ -3,7 +3,9 @@ target `distribution`.
 """
 
 import json
+from collections import defaultdict
 from collections.abc import Mapping
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -14,10 +16,11 @@ from alft.answers import AnswerReader
 from alft.answers.groups import Group, Target, Trace
 from alft.answers.reader import COMPARED_BY
 from alft.configs.data_settings import Source
+from alft.data.columns.layout import PROMPT_NAMES
 from alft.data.columns.samples import sample_labels
 from alft.data.formats.files import Row, plain_name, read_rows
 from alft.data.targets import read_target
-from alft.errors import InputError, faults_in, warn
+from alft.errors import InputError, faults_in, notice, warn
 
 FORMAT_VERSION = 1
 LEAST_SHOWN = 0.1
@@ -48,7 +51,24 @@ def read_labelled(
     columns, labels = sample_labels(path, source)
     for group, label in zip(groups, labels, strict=True):
         reader.set_label(group, label)
-    return groups, columns
+    return _pooled(groups, reader), columns
+
+
+def _pooled(groups: list[Group], reader: AnswerReader) -> list[Group]:
+    """Rows with one prompt and label are one group, unless they are of different training steps."""
+    pools: dict[str | int, list[Group]] = defaultdict(list)
+    for place, group in enumerate(groups):
+        stands_alone = group.prompt is None or "step" in group.row or group.row.get("agreement")
+        name = place if stands_alone else repr((group.prompt, group.label, group.target))
+        pools[name].append(group)
+    for first, *others in pools.values():
+        if others:
+            first.traces += [trace for group in others for trace in group.traces]
+            first.agreement = None
+            reader.part_by_unit(first)
+    if len(pools) < len(groups):
+        notice(f"Prompts repeat, so the {len(groups)} rows are pooled into {len(pools)} prompts.")
+    return [first for first, *_ in pools.values()]
 
 
 def saved_settings(path: Path, encoding: str | None) -> dict[str, Any]:
@@ -94,6 +114,9 @@ def _group(row: Row, reader: AnswerReader, fewest: int, as_saved: bool) -> Group
     fields = {plain_name(name): value for name, value in row.fields.items()}
     column = "completions" if fields.get("completions") is not None else "answers"
     samples = fields.get(column)
+    single = fields.get("completion", fields.get("response"))
+    if samples is None and isinstance(single, str):
+        column, samples = "completions", [single]
     if not isinstance(samples, list) or not samples or not all(map(_is_value, samples)):
         raise InputError(f"{row.place}: needs `completions` or `answers`, as a list of texts.")
     cut_off = fields.get("cut_off") or [None] * len(samples)
@@ -124,7 +147,7 @@ def _group(row: Row, reader: AnswerReader, fewest: int, as_saved: bool) -> Group
         traces = [reader.keyed(text, text or None, None) for text in texts]
     for trace, was_cut in zip(traces, cut_off, strict=True):
         trace.cut_off = was_cut
-    prompt = fields.get("prompt") or fields.get("question")
+    prompt = next(filter(None, map(fields.get, chain.from_iterable(PROMPT_NAMES))), None)
     reader.set_label(group := Group(prompt, traces, row=own), label)
     if as_saved and fields.get("agreement"):
         group.agreement = np.array(fields["agreement"], dtype=float)

@@ -63,15 +63,18 @@ def evaluate(
         arguments = trainer_arguments(computed, processes.count())
         arguments["output_dir"] = scratch
         needs_engine = hardware.launched_sharding() or any(map(arguments.get, _STARTED_BY_TRL))
+        if (temperature := arguments.pop("eval_temperature")) is not None:
+            arguments["temperature"] = temperature
         greedy_only = arguments.get("temperature") == 0 and not needs_engine
         if greedy_only:
             del arguments["temperature"]
-        args, tokenizer = GameGRPOConfig(**arguments), models.load_tokenizer(model)
+        args, tokenizer = GameGRPOConfig(**arguments), models.load_tokenizer(model, adapter)
         prompts = read_prompts(computed, tokenizer)
         if prompts.held_out is None:
             raise InputError("There are no held-out prompts. Check eval.prompts and the data.")
         parts, rows = assembly.Parts(args, tokenizer, prompts), list(prompts.held_out)
 
+        settings.answers.follow_data(prompts.record.get("options"))
         reader = building.build_reader(settings.answers)
         referee = args.referee(building.build_estimator(computed.estimator), reader)
         referee.check_rows(rows, "held-out")
@@ -100,6 +103,7 @@ def evaluate(
         "samples": settings.eval.samples,
         **{field: getattr(args, field) for field in recorded},
         "temperature": 0 if greedy_only else args.temperature,
+        **args.eval_sampling,
         "answers": settings.answers.model_dump(),
         "game": settings.game.model_dump(include={"name", "among", "checker"})
         | (settings.game.model_extra or {}),

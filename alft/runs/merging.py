@@ -30,7 +30,7 @@ def merge(run: RunFolder, weights: Path, out: Path) -> tuple[float, float]:
     It is written in float32, since 16 bits would round much of a small update away.
     """
     assembly.hide_library_progress()
-    stored, record = run.read_config()
+    stored, record = run.anchored_settings(), run.read_config()[1]
     base, adapter = model_and_adapter(validate(stored).model, weights)
     if record["model"] not in (base.name, models.fingerprint(base)):
         raise InputError(f"{base.name} has changed since {run.path} was trained on it.")

@@ -15,6 +15,7 @@ from transformers.utils.hub import cached_file, extract_commit_hash
 from alft.configs.run_settings import ModelSettings
 from alft.errors import InputError, reason
 from alft.runs import demo_model
+from alft.runs.records.folder import RunFolder
 
 
 def source(settings: ModelSettings) -> str:
@@ -31,14 +32,15 @@ def base_of_adapter(folder: str | Path) -> str | None:
     return json.loads(path.read_bytes())["base_model_name_or_path"] if path.is_file() else None
 
 
-def load_tokenizer(settings: ModelSettings) -> Any:
+def load_tokenizer(settings: ModelSettings, adapter: str | None = None) -> Any:
+    """An adapter's own tokenizer comes first, since it may have more tokens or another template."""
     if settings.name == "demo":
         return demo_model.demo_tokenizer()
     _load_config(settings)  # A wrong name gets a better message from this.
+    has_own = adapter and Path(adapter, "tokenizer_config.json").exists()
     with loading(settings):
-        return AutoTokenizer.from_pretrained(
-            source(settings), padding_side="left", **_hub_options(settings)
-        )
+        name = adapter if has_own else source(settings)
+        return AutoTokenizer.from_pretrained(name, padding_side="left", **_hub_options(settings))
 
 
 def context_length(settings: ModelSettings) -> int | None:
@@ -121,9 +123,11 @@ def _load_config(settings: ModelSettings) -> Any:
     with loading(settings):
         name = source(settings)
         if base_of_adapter(name):
+            is_ours = RunFolder(Path(name).parent).is_run
+            way = f"`alft merge {settings.name}`" if is_ours else "PEFT's merge_and_unload"
             raise InputError(
                 f"{settings.name} is an adapter. To train from it, save it as a whole model "
-                "first, with `alft merge` or PEFT's merge_and_unload."
+                f"first, with {way}."
             )
         if name.startswith((".", "/", "~")) and not Path(name).is_dir():
             raise FileNotFoundError("there is no such folder.")

@@ -40,11 +40,12 @@ class Preflight:
         if model.dtype != "float32" and not (model.lora or args.fsdp or launched_sharding()):
             args.refuse_unsafe([SIXTEEN_BITS.format(model.dtype)] * (not args.deepspeed))
         check_dashboards(args.report_to)
-        reader = building.build_reader(settings.answers)
         building.build_rewards(settings.rewards)
-        referee = args.referee(building.build_estimator(settings.estimator), reader)
+        estimator = building.build_estimator(settings.estimator)
 
         tokenizer, prompts, lengths, context = self._load(settings, run)
+        settings.answers.follow_data(prompts.record.get("options"))
+        referee = args.referee(estimator, building.build_reader(settings.answers))
         if prompts.train is None:
             raise InputError("Too few prompts: none is left for training.")
         check_data(referee, args, prompts.train, prompts.held_out)

@@ -50,7 +50,7 @@ def untrained_prompts(
     """The held-out prompts of other data settings, less any that the run has trained on."""
     if settings.data.train_on_held_out:
         return from_files(settings, tokenizer, training)
-    own, data = validate(run.read_config()[0]), settings.data
+    own, data = validate(run.anchored_settings()), settings.data
     splits = load_splits(data, training, building.game_columns(settings))
     trained = _trained(run, own)
     is_own_source = _place(data) == _place(own.data)
@@ -126,13 +126,6 @@ def read_prompts(settings: Settings, tokenizer: Any, training: bool) -> tuple[Sp
 
 
 def _built(splits: Splits, settings: Settings, tokenizer: Any) -> BuiltPrompts:
-    answers = settings.answers
-    reads_numbers = answers.kind == "math" and not (answers.pattern or answers.function)
-    if reads_numbers and any("options" in sheet.taken for sheet in splits.sheets):
-        warn(
-            "The prompts have options, whose labels are letters, but answers.kind=math looks for "
-            "a number. Set answers.kind=choice."
-        )
     limit, options = settings.eval.prompts, template_options(settings)
     return build_prompts(splits, settings.data, tokenizer, limit, options)
 

@@ -38,6 +38,8 @@ def run(settings: Settings, overrides: Sequence[str]) -> RunFolder:
     folder = processes.on_main(lambda: _choose_folder(settings))
     parts.args.output_dir = str(folder.path)
     record = processes.on_main(lambda: _record(overrides, preflight.fingerprints(settings, begun)))
+    if not Path(settings.model.name).is_absolute() and Path(settings.model.name).is_dir():
+        record["model_folder"] = str(Path(settings.model.name).resolve())
     record["cpu_bf16"] = computed is not settings
     record["trainer"] = {
         name: value

@@ -118,6 +118,12 @@ class GameGRPOConfig(TrainerSettings, Objective, GRPOConfig):
         return dict(super().to_dict() | self.by_name)
 
     @property
+    def eval_sampling(self) -> dict[str, float]:
+        """The settings of sampling that are different for held-out prompts."""
+        own = {"temperature": self.eval_temperature, "top_p": self.eval_top_p}
+        return {name: v for name, v in own.items() if v not in (None, getattr(self, name))}
+
+    @property
     def uses_hub_kernels(self) -> bool:
         return bool((self.model_init_kwargs or {}).get("use_kernels"))
 

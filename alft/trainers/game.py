@@ -23,6 +23,7 @@ from trl import GRPOTrainer
 
 from alft import processes
 from alft.answers import AnswerReader, Group
+from alft.data.prompting import without_copies
 from alft.data.rendering import Renderer
 from alft.data.replies import Replies
 from alft.errors import InputError, TrainingFailed, notice, warn
@@ -394,7 +395,8 @@ class GameGRPOTrainer(GRPOTrainer):
         rows = self.eval_dataset if rows is None else rows
         if rows is None:
             raise InputError("An evaluation needs an eval_dataset.")
-        return DataLoader(list(rows), batch_sampler=[])  # type: ignore[arg-type]
+        rows = list(rows)
+        return DataLoader([rows[place] for place in without_copies(rows)], batch_sampler=[])  # type: ignore[arg-type]
 
     def evaluation_loop(
         self, dataloader: Any, *_: Any, metric_key_prefix: str = "eval", **__: Any
@@ -420,14 +422,17 @@ class GameGRPOTrainer(GRPOTrainer):
         args, local = self.args, self._local_sampler()
         needs_scores = keeps_batches or args.beta or len(self.reward_funcs) > 1
         self._follow_attributes()
-        with self.sampler.evaluating():
+        engine_or_config = self.sampler.engine or self.generation_config
+        with self.sampler.evaluating(), overridden(engine_or_config, **args.eval_sampling):
             # With no batch, Transformers only places the model and puts it in evaluation mode.
             super().evaluation_loop(self.get_eval_dataloader([]), "Evaluation")
             if local and not needs_scores:
                 yield local
                 return
             score = partial(self.scorer.of_batch, self.model)
-            probe = partial(self._gap.probe, score=score) if self._gap else None
+            probe = None
+            if self._gap and not args.eval_sampling:  # The scorer has training's temperature.
+                probe = partial(self._gap.probe, score=score)
             parts = self._roll_out, self.greedy_completions, local, probe
             yield held_out.ThroughTRL(
                 *parts, args.eval_batch_size, keeps_batches, args.disable_tqdm

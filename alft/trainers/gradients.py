@@ -62,9 +62,10 @@ class GradientWatch(TrainerCallback):
             storage.write_json(checkpoint / FILE, state, FORMAT_VERSION)
 
     def load(self, checkpoint: Path) -> None:
-        path = checkpoint / FILE
-        state = storage.read_json(path, FORMAT_VERSION) if path.exists() else {"fixed": 1.0}
-        self.norms, self.fixed = state.get("norms", []), state["fixed"]
+        self.norms, self.fixed = [], 1.0
+        if (checkpoint / FILE).exists():
+            state = storage.read_json(checkpoint / FILE, FORMAT_VERSION)
+            self.norms, self.fixed = state["norms"], state["fixed"]
 
     @property
     def _is_deepspeed(self) -> bool:

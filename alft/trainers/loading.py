@@ -1,5 +1,6 @@
 """Load a model or an adapter completely, and set up its sampling as TRL's trainer would."""
 
+import re
 from pathlib import Path
 from typing import Any
 
@@ -10,12 +11,14 @@ from transformers.integrations.liger import apply_liger_kernel
 from trl.chat_template_utils import get_chat_template_end_of_turn_token_id
 from trl.trainer.utils import create_model_from_path
 
-from alft.errors import InputError
+from alft.errors import InputError, reason
 from alft.trainers.config import GameGRPOConfig
 from alft.trainers.networks import settle_kernels
 from alft.trainers.sharing import attention, families
 from alft.trainers.sharing.local import LocalSampler
 from alft.trainers.sharing.stopping import StopRule
+
+_EMBEDDING = re.compile(r"\.(?:embed_tokens|embed_in|wte|lm_head)(?:\.base_layer)?\.weight$")
 
 
 def load_model(name: str, adapter: str | None, **options: Any) -> Any:
@@ -63,7 +66,8 @@ def local_sampler(
         "eos_token_id": ends,
         **{name: getattr(args, name) for name in same},
     }
-    config = GenerationConfig(**settings | (args.generation_kwargs or {}), disable_compile=True)
+    settings |= (args.generation_kwargs or {}) | args.eval_sampling
+    config = GenerationConfig(**settings, disable_compile=True)
     stop = StopRule(args.stop_strings or [], tokenizer, ends)
     sampler = LocalSampler(model, config, stop, False, *args.sampling_limits)
     obstacle = families.obstacle(sampler.network, longest) or families.adapter_obstacle(model)
@@ -81,13 +85,25 @@ def load_adapted(base: str, adapter: str, **options: Any) -> PeftModel:
     """
     where = {name: options[name] for name in ("revision", "trust_remote_code") if name in options}
     config = AutoConfig.from_pretrained(base, **where)
+    shapes = {name: w.shape for name, w in load_peft_weights(adapter, device="cpu").items()}
     is_for_text_model = config.get_text_config() is not config and all(
-        name.startswith("base_model.model.model.layers.") or "lm_head" in name
-        for name in load_peft_weights(adapter, device="cpu")
+        name.startswith("base_model.model.model.layers.") or "lm_head" in name for name in shapes
     )
     architecture = AutoModelForCausalLM if is_for_text_model else None
     network = create_model_from_path(base, architecture, **options)
-    model = PeftModel.from_pretrained(network, adapter, is_trainable=True)
+    # An adapter that was trained with added tokens has saved its whole embeddings.
+    embeddings = (shape for name, shape in shapes.items() if _EMBEDDING.search(name))
+    if (shape := next(embeddings, None)) and shape[0] != len(network.get_input_embeddings().weight):
+        network.resize_token_embeddings(shape[0], mean_resizing=False)
+    try:
+        model = PeftModel.from_pretrained(network, adapter, is_trainable=True)
+    except (RuntimeError, IndexError) as error:
+        if not re.search("size mismatch|out of (range|bounds)", str(error)):
+            raise
+        raise InputError(
+            f"The adapter in {adapter} does not fit the layers or the vocabulary of {base}: "
+            f"{reason(error):.300}"
+        ) from error
     load_complete_adapter(model, adapter, model.active_adapter)
     return model
 

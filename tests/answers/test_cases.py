@@ -26,7 +26,13 @@ def test_the_projects_cases():
 
 
 @pytest.mark.parametrize(
-    "name", ["answer_cases.jsonl", "reader_cases.jsonl", "reader_cases_2.jsonl"]
+    "name",
+    [
+        "answer_cases.jsonl",
+        "reader_cases.jsonl",
+        "reader_cases_2.jsonl",
+        "user_files_3/reader_cases.jsonl",
+    ],
 )
 def test_cases_after_faults_of_other_graders(shared, name):
     assert misread(shared / "data" / name) == []

@@ -32,7 +32,8 @@ def model(template, **options):
 def test_every_sample_of_a_users_file_is_read_as_expected(alft, shared):
     folder = shared / "data" / "user_files"
     for name, expected in json.loads((folder / "expected.json").read_text()).items():
-        alft("data", f"data.path={folder / name}", "--out", f"{name}.out")
+        settled = ["data.option_labels=index0"] * (name == "options.jsonl")  # It has only 1 and 3.
+        alft("data", f"data.path={folder / name}", *settled, "--out", f"{name}.out")
         found = rows(f"{name}.out")
         assert [row["answer"] for row in found] == expected["labels"], name
         if "prompts" in expected:

@@ -30,7 +30,7 @@ def test_whatever_data_is_named_no_trained_prompt_is_evaluated(alft, train, fini
 
     write_sums(30)
     model = f"model.name={finished / 'final'}", "trainer.max_completion_length=2"
-    train(*model, "data.path=sums.csv", "steps=1", "eval.samples=1")
+    train(*model, "data.path=sums.csv", "steps=1", "eval.samples=1", "data.max_prompts=null")
     own = evaluated()
     assert evaluated("data.held_out_fraction=0.9", "data.template=Q {question}") == own
     write_sums(32)

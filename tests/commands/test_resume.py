@@ -52,7 +52,7 @@ def test_a_finished_run_trains_on_with_more_steps(train, finished):
         ("estimator=kl_log", "estimator.name was aqp and is now kl_log"),
         ("K=8", "K was 4 and is now 8"),
         ("model.warmup_steps=61", "model.warmup_steps was 60"),
-        ("data.max_prompts=9", "data.max_prompts was None"),
+        ("data.max_prompts=9", "data.max_prompts was 24"),
     ],
 )
 def test_a_changed_setting_is_refused_by_name(train, finished, change, named):

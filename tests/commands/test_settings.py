@@ -165,5 +165,6 @@ def test_a_reward_that_trl_cannot_call_is_refused_before_training(train):
 )
 def test_a_repeated_command_means_what_it_would_mean_afresh(earlier, now):
     command = [*(line for line in earlier if key_of(line) not in map(key_of, now)), *now]
-    assert repeated(compose(earlier).model_dump(), earlier, command) == compose(command)
-    assert repeated(compose(earlier).model_dump(), earlier, earlier) == compose(earlier)
+    for now in (command, earlier):
+        found = repeated(compose(earlier).model_dump(), earlier, now)
+        assert found.model_dump() == compose(now).model_dump()

@@ -151,3 +151,11 @@ def test_a_server_that_does_not_answer_leaves_an_offline_run(train, monkeypatch)
         assert "cannot be reached" in train("logger=wandb").err
     assert [row["step"] for row in history("run") if "train/loss" in row] == [1, 2, 3, 4]
     assert timeouts == [120]
+
+
+def test_wandbs_own_variables_name_the_run_and_its_group(train, monkeypatch):
+    monkeypatch.setenv("WANDB_NAME", "mine")
+    monkeypatch.setenv("WANDB_RUN_GROUP", "ablation")
+    train("logger=wandb", "steps=1", "eval.prompts=0")
+    run = next(record.run for record in records("run") if record.HasField("run"))
+    assert (run.display_name, run.run_group) == ("mine", "ablation")

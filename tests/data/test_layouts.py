@@ -241,8 +241,8 @@ def choices(*answers, options=COLOURS):
 def test_a_whole_column_says_where_its_options_are_counted_from():
     assert [label for _, label in read(*choices(1, 0))] == ["B", "A"]
     assert [label for _, label in read(*choices(1.0, 3.0, np.nan))] == ["A", "C", None]
-    with pytest.warns(AlftWarning, match="data.option_labels=index1"):
-        assert read(*choices(1)) == [(LISTED, "B")]
+    with pytest.raises(InputError, match=r"data\.option_labels=index1"):
+        read(*choices(1))
     assert read(*choices(1), option_labels="index1") == [(LISTED, "A")]
 
 

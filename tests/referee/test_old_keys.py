@@ -81,12 +81,13 @@ def test_a_running_target_goes_on_or_starts_afresh(tmp_path, kind, keys, later, 
     torch.testing.assert_close(play(other, later).advantages, play(expected, later).advantages)
 
 
-@pytest.mark.parametrize(("kind", "is_asked_again"), [("choice", True), ("math", False)])
-def test_votes_on_letters_from_before_those_past_j_are_taken_again(tmp_path, kind, is_asked_again):
-    referee = Referee(reader=AnswerReader(kind), voters="reference")
+@pytest.mark.parametrize(("pattern", "is_asked_again"), [(None, True), (".+", False)])
+def test_votes_that_were_found_by_older_rules_are_taken_again(tmp_path, pattern, is_asked_again):
+    kind = "choice"
+    referee = Referee(reader=AnswerReader(kind, pattern=pattern), voters="reference")
     play(referee, list(GROUPS[kind]) * 2)
     referee.save(tmp_path)
     state = json.loads((path := tmp_path / "game_state.json").read_text())
-    path.write_text(json.dumps(state | {"format_version": 2}))
+    path.write_text(json.dumps(state | {"format_version": 3}))
     referee.load(tmp_path)
     assert referee.voters.lacking([["p"]]) == [["p"]] * is_asked_again

@@ -144,7 +144,15 @@ def test_watching_changes_no_weight(tmp_path, monkeypatch):
     monkeypatch.setattr(drift, "FEWEST_STEPS_APART", 1)
     prompts = [start + "abc"[:n] + end for start in "abc" for n in range(4) for end in "abc"]
     trainers = [
-        tiny.trainer(tmp_path, None, prompts, on_collapse=way, temperature=0.05, learning_rate=1e-4)
+        tiny.trainer(
+            tmp_path,
+            None,
+            prompts,
+            on_collapse=way,
+            temperature=0.05,
+            answer=lambda text: text[:1] or "-",
+            learning_rate=1e-4,
+        )
         for way in ("warn", "ignore")
     ]
     for trainer in trainers:

@@ -65,7 +65,9 @@ def marked_answer(reply: str, finished: bool, kind: Kind) -> str | None:
     if inside := marks.enclosed(reply):
         if not (inside.is_whole or finished):
             return ""
-        return _boxed_or_announced(inside.text, True, kind) or kind.enclosed(inside.text)
+        # The model has delimited its answer, so no rule for prose applies. A box delimits it again.
+        box = marks.boxed(inside.text)
+        return kind.delimited(box.text if box and box.text else inside.text)
     return _boxed_or_announced(reply, finished, kind)
 
 
@@ -82,7 +84,7 @@ def _boxed_or_announced(reply: str, finished: bool, kind: Kind) -> str | None:
     box = marks.boxed(reply)
     if box and not box.is_whole:
         return ""
-    boxed = kind.boxed(box.text) if box else ""
+    boxed = kind.delimited(box.text) if box else ""
     start = box.end if box and boxed else 0
     box_stands = boxed and not _RETRACTION.search(reply, start)
     weak = None

@@ -3,7 +3,7 @@
 import json
 import re
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass
 
@@ -23,6 +23,10 @@ _TAG = re.compile(
 )
 _TAG_END = re.compile(
     r"</(?:(?:final[_ ])?answer|choice|solution)>|<\|end_of_box\|>|\[/answer\]", re.IGNORECASE
+)
+_ANY_TAG = re.compile(
+    r"</?(?:(?:final[_ ])?answer|choice|solution)>|<\|(?:begin|end)_of_box\|>|\[/?answer\]",
+    re.IGNORECASE,
 )
 _JSON_KEY = re.compile(
     r"[{,]\s{0,40}([\"'])(?P<final>final[_ ]?)?(?:(?P<answer>answer)|result|choice)\1\s{0,9}:\s*+",
@@ -63,6 +67,11 @@ class Mark:
     """False if the reply stops before it is certain that the answer has."""
     is_aside: bool = False
     """Whether it speaks of an answer without giving one, as "this answer is…" does."""
+
+
+def tags_among(tokens: Iterable[str]) -> set[str]:
+    """The tokens that open or close an answer. Decoding must keep them, even special ones."""
+    return set(filter(_ANY_TAG.fullmatch, tokens))
 
 
 def enclosed(reply: str) -> Mark | None:

@@ -82,6 +82,9 @@ def is_text(key: str) -> bool:
 def _short_key(answer: str) -> str:
     if key := _number_key(answer):
         return key
+    lines = [" ".join(line.split()) for line in answer.splitlines() if line.strip()]
+    if len(lines) > 1 and not re.search(r"\\[a-z\[(]|\$", answer):  # Outside LaTeX, lines count.
+        return "'" + "\n".join(lines)
     marked = _without_name(plain_spelling(answer))
     text = marked.replace(UPRIGHT, "")
     if key := date_key(text) or _choice_key(text):

@@ -29,6 +29,8 @@ _KNOWN_COMMAND = re.compile(
 # The grammar reads "dx" as a differential, "^T" as a transpose and γ as a function. In answers they
 # are variables, so each borrows a letter, and η, which lends its own, borrows another.
 _STAND_INS = {"d": r"\eta ", "T": r"\Xi ", r"\gamma": r"\Upsilon", r"\eta": r"\upsilon"}
+_CODE = re.compile(r"(?<![\d.])0[A-Za-z]|[A-DF-Za-df-z]\d|(?<!\d)[eE]\d")
+"""Nobody writes a product as 0x3f or as B12, and the grammar would make one of each."""
 _STRUCTURE = re.compile(r"[,=<>]|\\(?:[{}]|[lgn]e|in\b|cup|setminus|emptyset|mathbb|begin)|^[{\[]")
 
 
@@ -72,6 +74,7 @@ def _check_limits(latex: str) -> None:
         or not all(_KNOWN_COMMAND.fullmatch(command) for command in commands)
         or any(kind != "pmatrix" for kind in re.findall(r"\\begin\{(\w*)", latex))
         or re.search(r"\d ?_|\d \d|\|_|\|\^|[':;]|!!|[eE][-+]?\d{4}", latex)
+        or _CODE.search(re.sub(r"\\[a-zA-Z]+", " ", latex))
     ):
         raise Unreadable
 
@@ -84,7 +87,7 @@ class _InertReader(_Latex2Sympy):
 
     def create_parser(self, latex: str) -> Any:
         parser = super().create_parser(latex)
-        parser._interp.predictionMode = self.mode
+        parser._interp.predictionMode, self.parser = self.mode, parser
         return parser
 
     def parse(self, latex: str) -> Any:
@@ -96,7 +99,10 @@ class _InertReader(_Latex2Sympy):
             expression = parser.expr()
             if parser.getCurrentToken().type == Token.EOF:
                 return self.convert_expr(expression)
-        return super().parse(latex)
+        tree = super().parse(latex)
+        if self.parser.getCurrentToken().type != Token.EOF:
+            raise Unreadable
+        return tree
 
     def _leaf(self, meaning: Fraction | str) -> sympy.Symbol:
         symbol = sympy.Symbol(f"leaf{len(self.leaves):03}")

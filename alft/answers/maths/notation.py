@@ -62,6 +62,8 @@ with_one_name_each = rewriter(
 
 parsable_spelling = rewriter(
     (r"\s*,?\s*(?:\b(?:and|or|und|oder|et|ou|и|или)\b|[和或]|(?<=\d )[yo](?= \d))\s*", ", "),
+    (r"(?<![\\a-zA-Z])a(sin|cos|tan)(?=\()", r"arc\1"),
+    (r"(?<![\\a-zA-Z])([A-Za-z])\((\d+)\)", r"\1_{\2} "),  # V(0) is a value, and no product.
     (r"(?<![\\a-zA-Z])(?:infinity|inf)\b", r"\\infty"),
     (rf"(?<![\\a-zA-Z])({FUNCTIONS}){END}", r"\\\1"),
     (rf"\\({_TRIGONOMETRIC}|ln|log)([a-gi-z])\b", r"\\\1 \2"),

@@ -12,13 +12,14 @@ _SYMBOLS = str.maketrans(
     {
         **dict.fromkeys("×·⋅∙", r"\cdot "),
         **dict.fromkeys("€£¥₹₩₽", "$"),
-        **dict.fromkeys("✓✔✅☑∎■□🎉" + UPRIGHT, ""),
+        **dict.fromkeys(UPRIGHT, ""),
         "÷": "/", "π": r"\pi ", "∞": r"\infty ", "≤": r"\le ", "≥": r"\ge ", "≠": r"\ne ",
         "±": r"\pm ", "∪": r"\cup ", "∈": r"\in ", "∅": r"\emptyset ", "√": r"\sqrt ",
         "∛": r"\sqrt[3]", "≈": r"\approx ", "θ": r"\theta ", "α": r"\alpha ", "β": r"\beta ",
         "ω": r"\omega ", "λ": r"\lambda ", "ħ": r"\hbar ", "⟨": "(", "⟩": ")", "—": "-", "~": " ",
     }
 )  # fmt: skip
+_TICKS = "✓✔✅☑∎■□🎉"
 _MONEY_SCALES = {"K": "thousand", "M": "million", "B": "billion"}
 _BRACED = r"\{((?:[^{}]|\{(?:[^{}]|\{[^{}]*\})*\})*+)\}"
 _FONT = re.compile(
@@ -97,6 +98,8 @@ def _as_latex(text: str) -> str:
         text = re.sub(f"[{RAISED}]+", lambda run: f"^{{{run[0]}}}", text)
         text = re.sub(f"[{LOWERED}]+", lambda run: f"_{{{run[0]}}}", text)
         text = unicodedata.normalize("NFKC", re.sub(rf"(?<=\d)(?=[{FRACTIONS}])", " ", text))
+    if re.search(r"[^\W_]", text):  # With no letter or digit beside them, ticks are the answer.
+        text = re.sub(f"[{_TICKS}]", "", text)
     return plain_characters(text).translate(_SYMBOLS)
 
 

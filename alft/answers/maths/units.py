@@ -42,6 +42,22 @@ def size(word: str) -> str | None:
         return f"{float(factor):.9g} {powers}" if powers else None
 
 
+@lru_cache(maxsize=1 << 12)
+def in_base_units(parts: tuple[tuple[str, int], ...]) -> tuple[Fraction, str] | None:
+    """The size and the dimension of a product of units, each with its power. None if one is not
+    a unit, or the product has no dimension.
+    """
+    names = [_name(word) if is_unit(word) else None for word, _ in parts]
+    if None in names:
+        return None
+    powers = (f"{name} ** {power}" for name, (_, power) in zip(names, parts, strict=True))
+    with _lock:
+        unit = _registry().Unit(" * ".join(powers))
+        factor, _ = _registry().get_root_units(unit, check_nonmult=False)
+        dimension = sorted(unit.dimensionality.items())
+        return (Fraction(factor), str(dimension)) if dimension else None
+
+
 def total(parts: Sequence[tuple[Fraction, str]]) -> str | None:
     """A quantity such as 2 h 15 min, in base units. None unless each unit is a part of the last."""
     names = [_name(word) for _, word in parts]

@@ -1,9 +1,11 @@
 """From a cell to the answer that it holds."""
 
 import re
+from collections import Counter
 from collections.abc import Sequence
 from typing import Any
 
+from alft.answers.finding.formulas import has_value
 from alft.answers.reader import answer_in_label
 from alft.data.chats import read_message
 from alft.data.columns.table import is_empty, unpacked
@@ -19,6 +21,11 @@ _LOST_BACKSLASH = re.compile(r"[\b\f][a-z]|\t(?:imes|ext|frac|heta)")
 _NUMBER = r"[-+−]?[$€£]? ?(?:{})\s?[%€$£]?"
 _WITH_COMMA = re.compile(_NUMBER.format(r"(?:[1-9]\d{0,2}(?:[. \xa0\u202f]\d{3})+|\d+)(?:,\d+)?"))
 _WITH_POINT = re.compile(_NUMBER.format(r"(?:[1-9]\d{0,2}(?:[, \xa0\u202f]\d{3})+|\d*)(?:\.\d+)?"))
+_PLACEHOLDER = re.compile(
+    r"proof|not[ _]?(?:found|given|provided|available)|n/a|nan|null|tbd|missing|no answer"
+    r"|see (?:the )?(?:solution|above|below)",
+    re.IGNORECASE,
+)
 _GROUPED = re.compile(r"(?<=\d)[. \xa0\u202f](?=\d{3})")
 
 
@@ -98,6 +105,18 @@ def with_aliases(label: Label, cell: Any) -> Label:
 def _spellings(item: Any) -> list[str]:
     read_label(item, "all")  # For its checks.
     return answers_in(item)
+
+
+def without_placeholders(labels: Sequence[str | None], places: Sequence[str]) -> list[str | None]:
+    """Among mathematical answers, a word such as `proof` says that a row has none."""
+    words = Counter(label for label in labels if label and _PLACEHOLDER.fullmatch(label))
+    others = [label for label in labels if label and label not in words]
+    if not words or 2 * sum(map(has_value, others)) < len(others):
+        return list(labels)
+    for word, count in words.items():
+        place = places[labels.index(word)]
+        notice(f"{count} labels are {word!r} (the first: {place}), which is read as no label.")
+    return [None if label in words else label for label in labels]
 
 
 def with_decimal_points(

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 from alft.data.columns.table import is_empty, unpacked
 from alft.data.formats.files import bare_name
-from alft.errors import InputError, warn
+from alft.errors import InputError
 
 _KEYED = re.compile(r"\s*\(?([A-Za-z]|\d{1,2}) ?[).:]\s*(\S.*)", re.DOTALL)
 _FIRST_KEY = re.compile(r"\s*(\(?)([Aa])( ?[).:])")
@@ -115,11 +115,11 @@ def form_of_labels(rows: Sequence[Labelled], earlier: str | None = None) -> str:
         return "key"
     rivals = [form for form in fitting if letters[form] != letters[fitting[0]]]
     if fitting == ["index0", "index1"]:
-        warn(
-            f"{rows[0].place}: no label is 0, yet they are read as counting the options from 0. "
-            "If they count from 1, set data.option_labels=index1."
+        raise InputError(
+            f"{rows[0].place}: the labels could count the options from 0 or from 1. Set "
+            "data.option_labels=index0 or data.option_labels=index1."
         )
-    elif rivals:
+    if rivals:
         raise InputError(
             f"{rows[0].place}: the labels could name their options in two ways. Set "
             f"data.option_labels={fitting[0]} or data.option_labels={rivals[0]}."

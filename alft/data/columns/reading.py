@@ -1,6 +1,7 @@
 """From rows with any column names to questions and their labels."""
 
 import json
+import math
 import re
 from collections.abc import Callable, Sequence
 from functools import partial
@@ -20,6 +21,7 @@ from alft.data.columns.labels import (
     warn_of_joined_answers,
     with_aliases,
     with_decimal_points,
+    without_placeholders,
 )
 from alft.data.columns.layout import (
     KNOWN_NAMES,
@@ -63,11 +65,12 @@ class SheetReader:
         columns = {name.partition(".")[0] for name in named if name}
         known = {*KNOWN_NAMES, *filter(None, named), *columns}
         rows = read_rows(path, known, source.encoding)
-        while len(rows) > 1 and _is_total(rows[-1]):
+        while len(rows) > 1 and _is_total(rows[-1], rows[:-1]):
             warn(f"{rows.pop().place}: this looks like a row of totals, and is left out.")
         return rows
 
     def read(self, name: str, rows: Sequence[Row]) -> Sheet:
+        rows = [Row(row.place, chats.with_label_lifted(row.fields)) for row in rows]
         table = Table(rows, self.source.ignore_columns)
         layout = find_layout(table, self.source, self._other_columns(table))
         examples = self._examples(table, layout)
@@ -137,7 +140,7 @@ class SheetReader:
     ) -> list[str | None]:
         if any(choices):
             return self._letters(found, places, choices)
-        return with_decimal_points(found, places, self.source.decimal)
+        return with_decimal_points(without_placeholders(found, places), places, self.source.decimal)
 
     def _examples(self, table: Table, layout: Layout) -> list[Example]:
         choices = self.choices(table, layout.options)
@@ -215,7 +218,7 @@ class SheetReader:
         columns = {
             name: list(map(options.listed, choices))
             if [column] == layout.options
-            else each(table, [column], _text)
+            else each(table, [column], partial(_text, in_a_sentence=True))
             for name, column in layout.template.items()
         }
         return [{name: texts[n] for name, texts in columns.items()} for n in range(len(choices))]
@@ -296,11 +299,28 @@ def each(
     return found
 
 
-def _is_total(row: Row) -> bool:
-    """A word such as Total with nothing beside it but numbers and formulas, as in a spreadsheet."""
-    cells = [str(cell).strip() for cell in row.fields.values() if not is_empty(cell)]
-    words = [cell for cell in cells if not re.fullmatch(r"=.*|[\W\d]+", cell)]
-    return words == cells[:1] != [] and is_total(words[0])
+def _is_total(row: Row, others: Sequence[Row]) -> bool:
+    """A word such as Total, beside formulas or the sums, means or counts of their columns."""
+    cells = {name: str(cell).strip() for name, cell in row.fields.items() if not is_empty(cell)}
+    texts = list(cells.values())
+    words = [text for text in texts if not re.fullmatch(r"=.*|[\W\d]+", text)]
+    if not (words == texts[:1] != [] and is_total(words[0])):
+        return False
+
+    def sums_up(name: str) -> bool:
+        column = [n for other in others if (n := _number(other.fields.get(name))) is not None]
+        found, total = _number(cells[name]), math.fsum(column)
+        totals = total, total / max(1, len(column)), len(others)
+        return found is None or any(math.isclose(found, n, abs_tol=0.0051) for n in totals)
+
+    return len(row.fields) > 1 and all(map(sums_up, list(cells)[1:]))
+
+
+def _number(cell: Any) -> float | None:
+    try:
+        return float(str(cell).strip("$€£% ").replace(",", ""))
+    except ValueError:
+        return None
 
 
 def _complete(table: Table, layout: Layout, examples: list[Example], choices: Choices) -> None:
@@ -334,8 +354,8 @@ def _whole(
     return chats.reworded(question, whole)
 
 
-def _text(cell: Any) -> str:
-    """A list of texts, such as a passage's paragraphs, gets a line for each."""
+def _text(cell: Any, in_a_sentence: bool = False) -> str:
+    """A passage's paragraphs get a line each. In a sentence, numbers and words are listed."""
     items = unpacked(cell) if isinstance(cell, str) and cell.startswith(("['", '["')) else cell
     items = items if isinstance(items, list) else [items]
     if any(isinstance(item, list | dict | bytes) for item in items):
@@ -343,7 +363,12 @@ def _text(cell: Any) -> str:
             f"{cell!r:.60} is not text. Name a field of it in data.question, or leave it out with "
             "data.ignore_columns."
         )
-    return "\n".join(str(item) for item in items if not is_empty(item))
+    texts = [str(item) for item in items if not is_empty(item)]
+    if not in_a_sentence or any(len(text.split()) > 2 for text in texts):
+        return "\n".join(texts)
+    # With its brackets, a list of numbers reads as it does from a CSV file.
+    are_numbers = isinstance(cell, list) and texts and not any(isinstance(n, str) for n in items)
+    return f"[{', '.join(texts)}]" if are_numbers else ", ".join(texts)
 
 
 def _first_text(cell: Any) -> str | None:

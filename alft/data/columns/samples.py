@@ -12,6 +12,11 @@ from alft.data.formats.files import read_rows
 from alft.errors import notice
 
 
+def have_options(path: Path, source: Source) -> bool:
+    table = Table(read_rows(path, encoding=source.encoding), source.ignore_columns)
+    return bool(option_columns(table, source))
+
+
 def sample_labels(path: Path, source: Source) -> tuple[list[str], Sequence[Any]]:
     """The columns that hold labels, and each row's label."""
     table = Table(read_rows(path, encoding=source.encoding), source.ignore_columns)

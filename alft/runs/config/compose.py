@@ -12,12 +12,20 @@ import hydra
 import yaml
 from hydra.errors import HydraException
 from omegaconf import DictConfig, OmegaConf
-from omegaconf.errors import OmegaConfBaseException
+from omegaconf.errors import GrammarParseError, InterpolationResolutionError, OmegaConfBaseException
 from pydantic import ValidationError
 
 from alft import plugins
+from alft.configs.fields import Is
 from alft.configs.objective import term_settings
-from alft.configs.run_settings import GameSettings, Settings, declared_fields, default_tree, flatten
+from alft.configs.run_settings import (
+    GameSettings,
+    Settings,
+    declared_fields,
+    default_tree,
+    flatten,
+    properties,
+)
 from alft.errors import InputError, reason, suggest
 from alft.runs.config.overrides import ALIASES, key_of, value_of
 from alft.runs.config.targets import with_target_inline
@@ -73,7 +81,8 @@ def repeated(
     """
     was, now = ({key_of(line): line for line in lines} for lines in (earlier, overrides))
     values = flatten(stored)
-    kept = {k: values[k] for k in (*CHANGED_DEFAULTS, "game.kl_weight") if k in values.keys() - was}
+    settled = *CHANGED_DEFAULTS, "game.kl_weight", "answers.kind"
+    kept = {key: values[key] for key in settled if key in values.keys() - was}
     if config_dir or was.keys() - now.keys() - {"output_dir", "resume"}:
         return compose(overrides, config_dir, kept)
     new = []
@@ -196,7 +205,7 @@ def _composed(choices: tuple[str, ...], config_dir: Path | None) -> dict[str, An
         ValueError,
         RecursionError,
     ) as error:
-        raise InputError(f"The configs do not compose: {reason(error)}") from error
+        raise InputError(f"The configs do not compose: {_explained(error)}") from error
 
 
 _shipped = cache(_composed)
@@ -245,6 +254,8 @@ def _apply(tree: dict[str, Any], changes: Sequence[str]) -> dict[str, Any]:
             _require_game_key(key, tree["game"])
             if not override.startswith("~"):
                 value = _as_source(key, value)
+                if Is.PROSE in properties(key) or key == "data.worked_examples":
+                    value = _as_text(value, r"(?<!\\)()\$\{")  # One that is escaped stays so.
                 # A target given in full must not be mixed with the one that it replaces.
                 OmegaConf.update(config, key, value, merge=key != "game.distribution")
             else:
@@ -252,16 +263,18 @@ def _apply(tree: dict[str, Any], changes: Sequence[str]) -> dict[str, Any]:
                 del OmegaConf.select(config, section, default={})[name]
         return with_target_inline(_plain(config, resolve=True))
     except (OmegaConfBaseException, KeyError, RecursionError) as error:
-        raise InputError(f"The overrides do not apply: {reason(error)}") from error
+        raise InputError(f"The overrides do not apply: {_explained(error)}") from error
 
 
-def _as_text(stored: Any) -> Any:
-    """A stored run may be a stranger's, and ${oc.env:…} in it would read this user's secrets."""
-    if isinstance(stored, dict):
-        return {key: _as_text(value) for key, value in stored.items()}
-    if isinstance(stored, list):
-        return list(map(_as_text, stored))
-    return re.sub(r"(\\*)\$\{", r"\1\1\\${", stored) if isinstance(stored, str) else stored
+def _as_text(value: Any, opening: str = r"(\\*)\$\{") -> Any:
+    """With ${…} escaped. In a prompt it is money or LaTeX. And a stored run may be a stranger's,
+    whose ${oc.env:…} would read this user's secrets.
+    """
+    if isinstance(value, dict):
+        return {key: _as_text(item, opening) for key, item in value.items()}
+    if isinstance(value, list):
+        return [_as_text(item, opening) for item in value]
+    return re.sub(opening, r"\1\1\\${", value) if isinstance(value, str) else value
 
 
 def _as_source(key: str, value: Any) -> Any:
@@ -281,6 +294,12 @@ def _require_game_key(key: str, game: dict[str, Any]) -> None:
             if name.removeprefix("game.") in content.get("game", content):
                 raise InputError(f"{name} is a setting of game={path.stem}. Choose that game too.")
         raise InputError(f"Unknown setting {name!r}. {suggest(name, known)}")
+
+
+def _explained(error: Exception) -> str:
+    is_reference = isinstance(error, GrammarParseError | InterpolationResolutionError)
+    advice = r" ${…} refers to a setting. For the text itself, write \${."
+    return reason(error) + advice * is_reference
 
 
 def _plain(config: DictConfig, resolve: bool = False) -> dict[str, Any]:

@@ -4,7 +4,7 @@ import re
 from typing import Any
 
 from hydra.core.override_parser.overrides_parser import OverridesParser
-from hydra.core.override_parser.types import Override, QuotedString
+from hydra.core.override_parser.types import Override
 from hydra.errors import HydraException
 
 from alft.configs.fields import Is
@@ -74,8 +74,7 @@ def _text(override: str) -> str | None:
     except InputError:
         return written
     value: Any = parsed.value()
-    # Hydra would take the backslash out of a pattern's \( unless the pattern is quoted.
-    keeps_escapes = key_of(override) == "answers.pattern" and not isinstance(
-        parsed._value, QuotedString
-    )
-    return value if value is None or (isinstance(value, str) and not keeps_escapes) else written
+    # Hydra would take the backslash out of \( in a pattern or a prompt that is not quoted.
+    if isinstance(value, str) and is_unquoted_prose(override):
+        return written.strip()
+    return value if value is None or isinstance(value, str) else written

@@ -164,6 +164,13 @@ class RunFolder:
                 raise InputError("a section is missing, or is no mapping.") from error
             return validate(content).model_dump(), record
 
+    def anchored_settings(self) -> Row:
+        """The settings, with a model that was named by a relative path found from anywhere."""
+        stored, record = self.read_config()
+        if (folder := record.get("model_folder")) and Path(folder).is_dir():
+            stored["model"]["name"] = folder
+        return stored
+
     def summary(self) -> Row | None:
         path = self.path / "summary.json"
         try:

@@ -97,8 +97,10 @@ class WandbLogger:
             project=settings.logger.project or os.environ.get("WANDB_PROJECT", "alft"),
             entity=settings.logger.entity,
             tags=settings.logger.tags or None,
-            name=settings.trainer.get("run_name") or f"{group}-seed{settings.seed}",
-            group=group,
+            name=settings.trainer.get("run_name")
+            or os.getenv("WANDB_NAME")
+            or f"{group}-seed{settings.seed}",
+            group=os.getenv("WANDB_RUN_GROUP") or group,
             config=config | {"estimator": settings.estimator_name, "game": settings.game.name},
             id=run_id,
             resume="allow",

@@ -40,6 +40,7 @@ def draw(
     rows: Sequence[int],
     uniforms: Sequence[Sequence[float | None]],
     temperature: float,
+    top_p: float = 1.0,
 ) -> list[list[list[float]]]:
     """For each trace and each of its numbers: a token, its log-probability and the entropy.
 
@@ -58,7 +59,7 @@ def draw(
         size = max(1, CPU_LOGITS // logits.size(1)) if logits.is_cpu else len(logits)
         parts = [
             _by_inverse_distribution(
-                logits[n : n + size], own[n : n + size], temperature, has_greedy
+                logits[n : n + size], own[n : n + size], temperature, top_p, has_greedy
             )
             for n in range(0, len(logits), size)
         ]
@@ -76,9 +77,10 @@ def require_finite_logits(_model: Any, _inputs: Any, output: Any) -> None:
 
 
 def _by_inverse_distribution(
-    logits: Tensor, levels: Tensor, temperature: float, has_greedy: bool
+    logits: Tensor, levels: Tensor, temperature: float, top_p: float, has_greedy: bool
 ) -> Tensor:
     """[rows, seats, 3]: token, log-probability and entropy. Float32 holds any token exactly.
+    The last two are the policy's, whatever `top_p` is.
 
     `multinomial` would draw a number for every token of the vocabulary, from one generator.
     """
@@ -86,10 +88,17 @@ def _by_inverse_distribution(
         dim=-1, dtype=torch.float32
     )
     chances = log_chances.exp()
-    totals = chances.cumsum(dim=-1, dtype=levels.dtype)
+    totals = (chances if top_p == 1 else _nucleus(chances, top_p)).cumsum(-1, dtype=levels.dtype)
     tokens = torch.searchsorted(totals, levels * totals[:, -1:])
     if has_greedy:
         tokens = torch.where(levels.isnan(), logits.argmax(-1, keepdim=True), tokens)
     tokens = tokens.clamp(max=logits.size(1) - 1)  # Only logits that are not finite get so far.
     entropies = -chances.mul_(log_chances).nansum(dim=-1, keepdim=True).expand_as(tokens)
     return torch.stack([tokens.float(), log_chances.gather(1, tokens), entropies], dim=-1)
+
+
+def _nucleus(chances: Tensor, top_p: float) -> Tensor:
+    """With 0 for all but the fewest likeliest tokens whose chances add up to `top_p`."""
+    ordered, order = chances.sort(dim=-1, descending=True)
+    is_kept = ordered.cumsum(dim=-1) - ordered < top_p
+    return torch.zeros_like(chances).scatter_(1, order, ordered * is_kept)

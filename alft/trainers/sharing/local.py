@@ -36,7 +36,8 @@ class LocalSampler:
     config: GenerationConfig
     stop: StopRule
     shares_prompts: bool
-    """It needs `attention.install`, and a config that sets no more than temperature and length."""
+    """It needs `attention.install`, and a config that sets no more than temperature, top_p and
+    length."""
     autocast: torch.dtype | None = None
     most_traces: int | None = None
     """The most that are decoded at once. By default, as many as fit in `memory`."""
@@ -81,7 +82,8 @@ class LocalSampler:
             if limit >= FEWEST_TOKENS and (self.is_full_precision or self.casts_once):
                 stack.enter_context(folded_adapters(self.network))
             rules = limit, temperature, self.stop.is_finished, self._batch_for(prompts)
-            yield from stream(self.network, prompts, uniforms, *rules, progress)
+            top_p = self.config.top_p or 1.0
+            yield from stream(self.network, prompts, uniforms, *rules, progress, top_p)
 
     @contextmanager
     def decoding(self, checks_logits: bool = False) -> Iterator[None]:

@@ -67,6 +67,7 @@ def stream(
     is_finished: Callable[[list[int]], bool],
     batch: int | None = None,
     progress: Callable[[float], object] | None = None,
+    top_p: float = 1.0,
 ) -> Iterator[tuple[int, Sample]]:
     """Each prompt's number and its trace, as that ends. At most `batch` are decoded at once.
 
@@ -100,7 +101,7 @@ def stream(
             list(islice(own, burst)) if (own := uniforms[n]) else [None] * burst for n in running
         ]
         fed = torch.tensor(inputs, device=model.device)
-        drawn = draw(decoder.advance, fed, rows, numbers, temperature)
+        drawn = draw(decoder.advance, fed, rows, numbers, temperature, top_p)
         onward: list[Branch] = []
         work = 0
         for number, row, draws in zip(list(running), rows, drawn, strict=True):
