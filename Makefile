@@ -1,6 +1,7 @@
 PYTHON ?= python3
 DEVICE ?= cuda
 BIN := .venv/bin
+DEMO := estimator=aqp,plug_in,majority steps=120 output_dir=runs/demo
 IN_PARALLEL := --numprocesses auto --maxprocesses 4 --dist loadfile
 
 .PHONY: setup demo test test-slow test-gpu test-engines test-oldest test-newest vllm-resolves versions lint root
@@ -8,7 +9,9 @@ IN_PARALLEL := --numprocesses auto --maxprocesses 4 --dist loadfile
 setup: .venv/.installed
 
 demo: setup
-	@$(BIN)/alft train
+	$(BIN)/alft forecast $(DEMO) K=2,4,8,16
+	$(BIN)/alft sweep $(DEMO) K=4,16 --samples-per-step 128 --jobs 2
+	$(BIN)/alft report runs/demo
 
 test: setup
 	$(BIN)/pytest $(IN_PARALLEL) -m "not slow"

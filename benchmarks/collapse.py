@@ -34,7 +34,9 @@ def measure(name: str, seed: int) -> Result:
     from alft.referee.collapse import CollapseGuard
 
     accuracies, drifts, by_agreement = [], [], CollapseGuard()
-    with trainer_for(*SETTINGS[name].split(), f"seed={seed}", "eval.prompts=64") as trainer:
+    with trainer_for(
+        *SETTINGS[name].split(), f"seed={seed}", "eval.prompts=64", "model.slip=0"
+    ) as trainer:
         rows, reader = trainer.eval_dataset, trainer.referee.reader
 
         class Watch(TrainerCallback):

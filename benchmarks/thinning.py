@@ -24,7 +24,7 @@ def pools() -> list[tuple[Tensor, Tensor, Tensor]]:
     products of their gradients.
     """
     found = []
-    with trainer_for("game.kl_weight=0.1") as trainer:
+    with trainer_for("game.kl_weight=0.1", "model.slip=0") as trainer:
         model, tokenizer = trainer.model, trainer.processing_class
         for prompt in trainer.train_dataset["prompt"][:PROMPTS]:
             ids = tokenizer(prompt)["input_ids"]

@@ -156,7 +156,9 @@ def among_right(folder):
 def plain_reward(folder):
     """In stock TRL. All three groups have one prompt, and the middle one lies on both processes."""
     reward, seen = (
-        game_reward("diversity", extract_answer=tiny.first_letter, similarity=tiny.alike),
+        game_reward(
+            "diversity", extract_answer=tiny.first_letter, similarity=tiny.alike, allow_unsafe=True
+        ),
         {},
     )
 

@@ -147,9 +147,14 @@ class Group:
         top = max(sizes := self.sizes, default=0)
         return [trace for trace, size in zip(self.traces, sizes, strict=True) if size == top > 0]
 
+    def with_traces(self, traces: list[Trace]) -> "Group":
+        """The same prompt with other traces, which are compared by their keys."""
+        other = copy(self)
+        other.traces, other.agreement = traces, None
+        return other
+
     def without(self, place: int) -> "Group":
-        rest = copy(self)
-        rest.traces = self.traces[:place] + self.traces[place + 1 :]
+        rest = self.with_traces(self.traces[:place] + self.traces[place + 1 :])
         if self.agreement is not None:
             rest.agreement = np.delete(np.delete(self.agreement, place, 0), place, 1)
         return rest

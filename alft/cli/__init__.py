@@ -17,6 +17,7 @@ COMMANDS = {
     "sample": ("sample", "count a run's answers to a prompt, beside the untrained model's"),
     "merge": ("merge", "write a plain model from a run's adapter"),
     "data": ("data", "show how a data set is read, with no model weights"),
+    "forecast": ("forecast", "say where each job of a sweep would end, with no training"),
     "sweep": ("sweep", "train every combination of some settings"),
     "report": ("report", "compare runs on one HTML page"),
     "workspace": ("workspace", "build the wandb workspace that compares runs"),

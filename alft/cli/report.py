@@ -5,22 +5,25 @@ alft report runs/grid --baseline estimator=majority K=16   against other runs
 """
 
 import argparse
+import textwrap
 from pathlib import Path
 
 from alft import storage
 from alft.cli import terminal
 from alft.errors import InputError, harmless, warn
-from alft.reporting import page, plotting
-from alft.reporting.comparison import conditions, read_runs
+from alft.reporting import naming, page, plotting
+from alft.reporting.comparison import read_runs
 from alft.reporting.differences import START, Comparison
-from alft.reporting.trade_off import trade_off
+from alft.reporting.trade_off import axis_of, trade_off
+from alft.runs.records.forecasts import load_forecasts
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("folder", type=Path, metavar="DIR", help="a sweep, a folder of runs, or one run")
     add("--baseline", nargs="+", default=[START], metavar="KEY=VALUE", help="or a run's name")
-    add("--plot", type=Path, metavar="FILE", help="also save accuracy against collapse there")
+    add("--plot", type=Path, metavar="FILE", help="also save the opening picture there")
+    add("--x", metavar="KEY", help="the swept setting along the pictures' axis; by default K")
 
 
 def run(options: argparse.Namespace) -> None:
@@ -34,30 +37,35 @@ def run(options: argparse.Namespace) -> None:
         warn(f"Left out: {fault}")
     if not runs:
         raise InputError(f"{folder} holds no run that can be read.")
-    comparison = Comparison(runs, options.baseline)
+    comparison = Comparison(runs, options.baseline, load_forecasts(folder))
+    axis_of(comparison.drawn, options.x)  # It refuses a key that was not swept.
     if comparison.labels:
         _print_comparison(comparison)
     for ended in (run for run in runs if run.faults):
         print(harmless(f"{ended.name} {ended.status}."))
-    for condition in conditions(runs):
-        if (floor := condition.start("target_distance_floor")) is not None:
-            print(
-                f"{condition.title}: with as many samples, a perfect model would get {floor:.3f}."
-            )
-    html = page.render(folder.resolve().name, comparison, faults)
+    floors = {run.final("target_distance_floor", "after") for run in runs} - {None}
+    for floor in sorted({f"{floor:.3f}" for floor in floors}):
+        print(f"With as many samples, a perfect model would get a distance of {floor}.")
+    html = page.render(folder.resolve().name, comparison, faults, options.x)
     storage.write_text(folder / "report.html", html)
     print(f"Wrote {folder / 'report.html'}")
     if options.plot:
-        if (figure := trade_off(comparison)) is None:
-            raise InputError("--plot needs a finished run whose held-out prompts have labels.")
-        plotting.save(figure, options.plot)
+        if not comparison.labels:
+            raise InputError("--plot needs a finished run with held-out prompts.")
+        plotting.save(trade_off(comparison.drawn, options.x), options.plot)
         print(f"Wrote {options.plot}")
 
 
 def _print_comparison(comparison: Comparison) -> None:
     columns = ["Seeds", *comparison.labels.values()]
-    terminal.print_table(["Mean ± deviation over seeds", *columns], comparison.values())
-    if rows := comparison.differences:
-        print()
-        terminal.print_table([comparison.title, *columns], rows)
-    print("", *comparison.notes, sep="\n")
+    tables = [
+        (["Mean ± deviation over seeds", *columns], comparison.values()),
+        ([comparison.title, *columns], comparison.differences),
+        comparison.costs(),
+    ]
+    for header, rows in tables:
+        if rows:
+            terminal.print_table(*naming.filled_columns(header, rows), fit=True)
+            print()
+    for note in comparison.notes:
+        print(textwrap.fill(note, terminal.WIDTH))

@@ -29,8 +29,6 @@ from alft.reporting.rollouts import read_rollouts, read_targets
 if TYPE_CHECKING:
     from alft.games.simulation import Outcome
 
-# With these, all games have an equilibrium that keeps every answer.
-
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument

@@ -10,7 +10,6 @@ import argparse
 import os
 import shlex
 import sys
-import zlib
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -19,10 +18,9 @@ from filelock import FileLock, Timeout
 
 from alft.cli.inputs import add_settings
 from alft.errors import InputError
-from alft.runs.config.compose import compose
 from alft.runs.config.overrides import key_of
-from alft.runs.records.folder import RunFolder
 from alft.runs.records.outcome import faults
+from alft.runs.records.wandb_logger import SWEPT
 from alft.runs.sweeps import launchers, plan
 from alft.runs.sweeps.plan import Job
 from alft.runs.sweeps.pool import run_jobs
@@ -51,7 +49,7 @@ def run(options: argparse.Namespace) -> int:
     if options.cluster_option and not options.cluster:
         raise InputError("--cluster-option needs --cluster.")
     overrides = [line for line in options.overrides if key_of(line) != "output_dir"]
-    root = _root(options.overrides)
+    root = plan.root_of(options.overrides)
     jobs = plan.plan(overrides, root, options.samples_per_step, options.config_dir)
     waiting = [job for job in jobs if not job.is_finished]
     print(
@@ -89,19 +87,6 @@ def run(options: argparse.Namespace) -> int:
     return 1 if failed else 0
 
 
-def _root(overrides: list[str]) -> Path:
-    """By default named after the overrides, so that the same command finds its own work."""
-    named = compose([line for line in overrides if key_of(line) == "output_dir"]).output_dir
-    root = Path(
-        named or f"runs/sweep-{zlib.crc32(repr(sorted(overrides)).encode()):08x}"
-    ).expanduser()
-    if root.is_file() or RunFolder(root).is_run:
-        raise InputError(
-            f"output_dir={root} is a file or a single run. A sweep needs its own folder."
-        )
-    return root
-
-
 def _arguments(job: Job, options: argparse.Namespace) -> list[str]:
     own_configs = [f"--config-dir={options.config_dir}"] if options.config_dir else []
     return [*job.overrides, f"output_dir={job.folder.path}", "resume=true", *own_configs]
@@ -137,8 +122,9 @@ def _starter(
     )
 
     def start(job: Job, gpus: list[str]) -> Any:
+        environment = threads | {SWEPT: job.label if "=" in job.label else ""}
         command = launchers.Command(
-            _arguments(job, options), options.launch_config, _log(root, job), threads, gpus
+            _arguments(job, options), options.launch_config, _log(root, job), environment, gpus
         )
         return launchers.Submitted(executor, command) if executor else command.start()
 

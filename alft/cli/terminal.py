@@ -17,16 +17,37 @@ from rich.text import Text
 from alft import processes
 from alft.errors import AlftWarning, harmless
 
+WIDTH = 100
+_GAP = 3
 
-def print_table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
-    table = Table(box=box.SIMPLE_HEAD, show_edge=False)
-    for column, name in enumerate(header):
-        table.add_column(Text(harmless(name)), justify="right" if column else "left")
-    for row in rows:
-        cells = (f"{c:.4g}" if isinstance(c, float) else "" if c is None else str(c) for c in row)
-        table.add_row(*(Text(harmless(cell)) for cell in cells))
-    # Wide enough that no figure is ever cut short. The table takes only what it needs.
-    Console(width=10_000).print(table)
+
+def print_table(header: Sequence[str], rows: Iterable[Sequence[Any]], fit: bool = False) -> None:
+    """With `fit`, headings wrap, and columns past `WIDTH` go into further tables below."""
+    cells = [[harmless(_as_text(cell)) for cell in row] for row in rows]
+    columns = [[harmless(name), *own] for name, *own in zip(header, *cells, strict=True)]
+    widths = [max(map(len, [*own[1:], *own[0].split(), ""])) for own in columns]
+    widths[0] = min(max(widths[0], len(columns[0][0])), WIDTH // 2)
+    parts = [[0]]
+    for place in range(1, len(columns)):
+        if fit and sum(widths[n] + _GAP for n in (*parts[-1], place)) > WIDTH:
+            parts.append([0])
+        parts[-1].append(place)
+    for number, part in enumerate(parts):
+        table = Table(box=box.SIMPLE_HEAD, show_edge=False)
+        spare = (WIDTH - sum(widths[n] + _GAP for n in part)) // len(part)
+        for n in part:
+            width = max(widths[n], min(widths[n] + spare, len(columns[n][0])))
+            options: dict[str, Any] = {"width": width, "overflow": "fold"} if fit else {}
+            table.add_column(Text(columns[n][0]), justify="right" if n else "left", **options)
+        for row in cells:
+            table.add_row(*(Text(row[n]) for n in part))
+        print(end="\n" * bool(number))
+        # Wide enough that no figure is ever cut short. The table takes only what it needs.
+        Console(width=10_000).print(table)
+
+
+def _as_text(cell: Any) -> str:
+    return f"{cell:.4g}" if isinstance(cell, float) else "" if cell is None else str(cell)
 
 
 def set_up() -> None:

@@ -57,6 +57,8 @@ class ModelSettings(Section):
     """Quantise the frozen weights with bitsandbytes. It needs LoRA."""
     warmup_steps: PositiveInt = 1500
     """How long the demo's model is trained before the demo begins."""
+    slip: float = Field(default=0.6, ge=0, le=1)
+    """How often the examples that the demo's model imitates drop a carry in a large sum."""
 
     @model_validator(mode="after")
     def _can_be_trained(self) -> Self:

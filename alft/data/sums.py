@@ -2,7 +2,8 @@
 
 The worked examples add in any order, and a quarter of their steps are wrong. A model that imitates
 them is right about half the time, yet its commonest answer is nearly always right. That gap is
-what a coherence game can close without labels.
+what a coherence game can close without labels. They may also have a systematic slip, a dropped
+carry, which makes the commonest answer wrong for the largest sums. Sharpening then has a price.
 """
 
 import random
@@ -32,13 +33,15 @@ def question(terms: Terms) -> str:
     return "+".join(map(str, terms)) + "?"
 
 
-def noisy_solution(terms: Terms, chance: random.Random) -> str:
-    """Such as " 5+3=8 8+7=15 #### 15"."""
+def noisy_solution(terms: Terms, chance: random.Random, slip: float = 0.0) -> str:
+    """Such as " 5+3=8 8+7=15 #### 15". `slip` is the chance that a second carry is dropped."""
     total, *rest = chance.sample(terms, len(terms))
     text = ""
     for term in rest:
         result = total + term
-        if chance.random() < ERROR_RATE:
+        if slip and total >= 10 and result >= 19 and chance.random() < slip:
+            result -= 10
+        elif chance.random() < ERROR_RATE:
             result = chance.choice(
                 [n for n in range(max(0, result - 3), result + 4) if n != result]
             )

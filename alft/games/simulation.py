@@ -1,7 +1,7 @@
 """What an estimator, mode and K would do to some answer distributions."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -10,6 +10,7 @@ from scipy.special import entr
 from alft.answers.groups import Group
 from alft.estimators import Estimator
 from alft.estimators.links import Array
+from alft.games.answer_shares import AnswerShares
 from alft.games.dynamics import alternating_best_response
 from alft.games.finite import FiniteGame, NotCertified
 
@@ -37,8 +38,11 @@ def zipf(answers: int, exponent: float = 1.0) -> Array:
 
 def answer_distributions(groups: Sequence[Group], fewest: int, most: int) -> list[Array]:
     """The shares among the samples that have an answer, for prompts with so many distinct ones."""
-    counts = [np.array(sorted(group.counts.values(), reverse=True)) for group in groups]
-    return [count / count.sum() for count in counts if fewest <= len(count) <= most]
+    if not groups:
+        return []
+    shares = AnswerShares.of([replace(group, target=None) for group in groups])
+    answered = (shares.start[(shares.owners == n) & (shares.ids >= 0)] for n in range(len(groups)))
+    return [own / own.sum() for own in answered if fewest <= len(own) <= most]
 
 
 def simulate(

@@ -43,8 +43,8 @@ SHOWN = {
     "wording_agreement": Shown("Wordings that agree", compared=False, drawn=False),
     "majority_accuracy": Shown("Majority accuracy", drawn=False),
     "majority_gap": Shown("Majority − sampled", compared=False, drawn=False),
-    "answer_entropy": Shown("Answer entropy"),
-    "top_answer_share": Shown("Top answer's share"),
+    "answer_entropy": Shown("Entropy within a prompt"),
+    "top_answer_share": Shown("One answer for all prompts"),
     "no_answer_rate": Shown("No answer", compared=False, drawn=False),
 }
 

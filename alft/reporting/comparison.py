@@ -1,6 +1,6 @@
-"""Gather run folders into the sets of seeds that a report compares."""
+"""Read run folders, and group runs and forecasts into the variants that are compared."""
 
-from collections import defaultdict
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from statistics import mean, stdev
@@ -9,8 +9,10 @@ from typing import Any
 from alft.configs.fields import Is
 from alft.configs.run_settings import defining, properties
 from alft.errors import InputError
+from alft.reporting import naming
 from alft.runs.records import outcome
-from alft.runs.records.folder import EVAL_PROMPTS, EVAL_SAMPLES, LOGS, TARGETS, RunFolder
+from alft.runs.records.folder import EVAL_PROMPTS, EVAL_SAMPLES, LOGS, TARGETS, TIMES, RunFolder
+from alft.runs.records.forecasts import Forecast
 
 Row = dict[str, Any]
 
@@ -31,17 +33,7 @@ class Run:
     """For each evaluation, every prompt's metrics."""
     examples: list[Row] = field(default_factory=list)
     """For each evaluation, a few prompts' traces."""
-
-    @property
-    def estimator(self) -> str:
-        own = {
-            k.removeprefix("estimator."): v
-            for k, v in self.settings.items()
-            if k.startswith("estimator.")
-        }
-        name = own.pop("name", None)
-        options = "".join(f":{key}={value}" for key, value in own.items() if value is not None)
-        return f"{name}{options}"
+    times: list[Row] = field(default_factory=list)
 
     @property
     def status(self) -> str:
@@ -71,47 +63,31 @@ class Run:
 
 
 @dataclass
-class Condition:
-    """Runs that differ only in estimator, K and seed."""
+class Variant:
+    """Runs that differ only in their seed, with any forecast for them."""
 
-    title: str
-    cells: dict[tuple[str, int], list[Run]]
-
-    @property
-    def runs(self) -> list[Run]:
-        return [run for runs in self.cells.values() for run in runs]
-
-    @property
-    def estimators(self) -> list[str]:
-        return sorted({estimator for estimator, _ in self.cells})
+    settings: dict[str, str]
+    """Those that tell it from the other variants."""
+    runs: list[Run] = field(default_factory=list)
+    forecast: Forecast | None = None
+    words: dict[str, str] = field(default_factory=dict)
+    """The fewest of those settings that name it, each in plain words."""
+    when: str = "after"
+    """Or "before", which stands for the untrained model."""
 
     @property
-    def sizes(self) -> list[int]:
-        return sorted({size for _, size in self.cells})
+    def name(self) -> str:
+        return self.name_without()
+
+    def name_without(self, key: str | None = None) -> str:
+        return ", ".join(words for own, words in self.words.items() if own != key) or "trained"
 
     @property
-    def headline(self) -> str:
-        """The metric by which its runs are first compared."""
-        metrics = ("target_distance", "accuracy")
-        return next((m for m in metrics if any(r.curve(m) for r in self.runs)), "answer_entropy")
+    def finished(self) -> list[Run]:
+        return [run for run in self.runs if run.summary and run.summary[self.when]]
 
-    @property
-    def held_out_sets(self) -> list[str]:
-        """The named sets that have its headline metric, as NAME/metric."""
-        rows = (row for run in self.runs for row in run.evaluations)
-        return list(
-            dict.fromkeys(m for row in rows for m in row if m.endswith(f"/{self.headline}"))
-        )
-
-    def table(self, metric: str) -> list[list[str]]:
-        """A row for each estimator, with a column for each K."""
-        return [
-            [name, *(_cell(self.cells.get((name, size), []), metric) for size in self.sizes)]
-            for name in self.estimators
-        ]
-
-    def start(self, metric: str) -> float | None:
-        values = [v for run in self.runs if (v := run.final(metric, "before")) is not None]
+    def mean(self, metric: str) -> float | None:
+        values = [v for run in self.finished if (v := run.final(metric, self.when)) is not None]
         return mean(values) if values else None
 
 
@@ -136,7 +112,7 @@ def read_runs(root: Path) -> tuple[list[Run], list[str]]:
                 metrics,
                 evaluations,
                 sample,
-                *map(folder.rows, (TARGETS, EVAL_PROMPTS, EVAL_SAMPLES)),
+                *map(folder.rows, (TARGETS, EVAL_PROMPTS, EVAL_SAMPLES, TIMES)),
             )
         except InputError as error:
             faults.append(str(error))
@@ -156,39 +132,58 @@ def read_runs(root: Path) -> tuple[list[Run], list[str]]:
     return list(runs.values()), faults
 
 
-def conditions(runs: list[Run]) -> list[Condition]:
+def variants(runs: Sequence[Run], forecasts: Sequence[Forecast] = ()) -> list[Variant]:
     """Runs are averaged only where nothing but their seed differs."""
-    titles = _titles(comparable_settings(runs))
-    found: dict[str, dict[tuple[str, int], list[Run]]] = defaultdict(lambda: defaultdict(list))
-    for title, run in zip(titles, runs, strict=True):
-        found[title][run.estimator, run.settings["K"]].append(run)
-    ordered = sorted(found.items(), key=lambda item: (-len(item[1]), item[0]))
-    return [Condition(title, dict(cells)) for title, cells in ordered]
+    rows = _comparable([run.settings for run in runs])
+    # A forecast does not depend on the other settings, so it takes those of its nearest run.
+    for forecast in forecasts:
+        own = _as_text(forecast.settings)
+        nearest = max(rows[: len(runs)], key=lambda row: len(row.items() & own.items()), default={})
+        rows.append(nearest | own)
+    keys = dict.fromkeys(key for row in rows for key in row)
+    varying = [key for key in keys if len({row.get(key) for row in rows}) > 1]
+    found: dict[str, Variant] = {}
+    members: list[Run | Forecast] = [*runs, *forecasts]
+    for member, row in zip(members, rows, strict=True):
+        own = {key: row[key] for key in varying if key in row}
+        variant = found.setdefault(repr(own), Variant(own))
+        if isinstance(member, Run):
+            variant.runs.append(member)
+        else:
+            variant.forecast = member
+    ordered = sorted(found.values(), key=lambda v: list(map(naming.order, v.settings.values())))
+    for variant, words in zip(ordered, naming.words([v.settings for v in ordered]), strict=True):
+        variant.words = words
+    return ordered
 
 
-def comparable_settings(runs: list[Run]) -> list[Row]:
+def _comparable(settings: list[Row]) -> list[dict[str, str]]:
     """As K varies, a sweep holds either its samples or its prompts per step fixed. The settings
     name whichever of the two varies less.
     """
-    by_prompts = [run.settings for run in runs]
-    by_samples = [dict(settings) for settings in by_prompts]
-    for settings in by_samples:
-        settings["samples_per_step"] = settings["K"] * settings.pop("prompts_per_step")
-    return min(by_samples, by_prompts, key=lambda rows: len(set(_titles(rows))))
+    samples = [own["K"] * own["prompts_per_step"] for own in settings]
+    rows = list(map(_as_text, settings))
+    if len(set(samples)) <= len({own["prompts_per_step"] for own in settings}):
+        for row, count in zip(rows, samples, strict=True):
+            del row["prompts_per_step"]
+            row["samples_per_step"] = str(count)
+    return rows
 
 
-def _titles(runs: list[Row]) -> list[str]:
-    """For each run's settings: its game and mode, and all else that not every run shares."""
-    varying = [
-        key
-        for key in sorted({key for run in runs for key in run} - {"K", "seed", "game.name", "mode"})
-        if not key.startswith("estimator.") and len({repr(run.get(key)) for run in runs}) > 1
-    ]
-    return [
-        f"{run['game.name'].capitalize()}, {run['mode']} mode"
-        + "".join(f", {key}={run[key]}" for key in varying if key in run)
-        for run in runs
-    ]
+def _as_text(settings: Row) -> dict[str, str]:
+    """With no seed, with the estimator and its options as one value, and with K last."""
+    options = (
+        f":{key.removeprefix('estimator.')}={value}"
+        for key, value in settings.items()
+        if key.startswith("estimator.") and key != "estimator.name" and value is not None
+    )
+    others = {
+        key: str(value)
+        for key, value in settings.items()
+        if key not in ("seed", "K") and not key.startswith("estimator.")
+    }
+    estimator = settings["estimator.name"] + "".join(options)
+    return {"estimator": estimator, **others, "K": str(settings["K"])}
 
 
 def over_seeds(runs: list[Run], metric: str) -> str:
@@ -196,14 +191,6 @@ def over_seeds(runs: list[Run], metric: str) -> str:
     values = [value for run in runs if (value := run.final(metric)) is not None]
     spread = f" ± {stdev(values):.3f}" if len(values) > 1 else ""
     return f"{mean(values):.3f}{spread}" if values else ""
-
-
-def _cell(runs: list[Run], metric: str) -> str:
-    measured = sum(run.final(metric) is not None for run in runs)
-    if not measured:
-        return "unfinished" if not all(run.summary for run in runs) else "not measured" * bool(runs)
-    count = f"{measured} of {len(runs)}" if measured < len(runs) else measured
-    return f"{over_seeds(runs, metric)} ({count}{count_faults(runs)})"
 
 
 def count_faults(runs: list[Run]) -> str:

@@ -12,39 +12,19 @@ from scipy import stats
 
 from alft.errors import InputError, suggest
 from alft.referee.metrics import SHOWN, is_share, metric_labels, unseen_share
-from alft.reporting.comparison import Run, comparable_settings, count_faults, over_seeds
+from alft.reporting.comparison import Run, Variant, count_faults, over_seeds, variants
+from alft.runs.records.forecasts import Forecast
 
 ENOUGH_SEEDS = 3
 START = "start"
+HEADLINES = "target_distance", "accuracy", "answer_entropy"
+"""Runs are first compared by the first of these that they have."""
 # Runs that differ only in these settings have the same untrained model and evaluation.
 _OF_TRAINING = re.compile(
     r"estimator(\..+)?|mode|K|seed|steps|(prompts|samples)_per_step"
     r"|game\.(kl_weight|reward_scale|gold_weight|average_.+|margin)"
     r"|trainer\.(learning_rate|lr_.+|(refresh_)?voters|commonness_.+|max_grad_norm|on_collapse)"
 )
-
-
-@dataclass
-class Variant:
-    """Runs that differ only in their seed."""
-
-    settings: dict[str, str]
-    """Those that tell it from the other variants."""
-    runs: list[Run]
-    when: str = "after"
-    """Or "before", which stands for the untrained model."""
-
-    @property
-    def name(self) -> str:
-        return " ".join(f"{key}={value}" for key, value in self.settings.items()) or "trained"
-
-    @property
-    def finished(self) -> list[Run]:
-        return [run for run in self.runs if run.summary and run.summary[self.when]]
-
-    def mean(self, metric: str) -> float | None:
-        values = [v for run in self.finished if (v := run.final(metric, self.when)) is not None]
-        return mean(values) if values else None
 
 
 @dataclass
@@ -79,11 +59,20 @@ class Comparison:
             for enough settings to pick one variant.
     """
 
-    def __init__(self, runs: list[Run], baseline: Sequence[str] = (START,)) -> None:
-        self.runs, self.variants = runs, variants(runs)
+    def __init__(
+        self,
+        runs: list[Run],
+        baseline: Sequence[str] = (START,),
+        forecasts: Sequence[Forecast] = (),
+    ) -> None:
+        self.runs, self.drawn = runs, variants(runs, forecasts)
+        self.variants = [variant for variant in self.drawn if variant.runs]
         self.baseline = None if list(baseline) == [START] else self._find(baseline)
         names = dict.fromkeys(name for run in runs if run.summary for name in run.summary["after"])
-        labels = metric_labels(names) | {"length": "Length"}
+        labels = metric_labels(names) | {"length": "Length", "kl": "KL"}
+        self.headline = next(filter(names.__contains__, HEADLINES), HEADLINES[-1])
+        sets = (name.rpartition("/")[0] for name in names if name.endswith(f"/{self.headline}"))
+        labels |= {f"{s}/{self.headline}": f"{labels[self.headline]} on {s}" for s in sets}
         hidden = {name for name, shown in SHOWN.items() if not shown.compared}
         compared = names.keys() - hidden
         self.labels = {name: labels[name] for name in labels if name in compared}
@@ -92,7 +81,7 @@ class Comparison:
         """All evaluations of its untrained model, which other variants' runs may have made."""
         own = _starting_settings(variant.runs[0])
         alike = [run for run in self.runs if _starting_settings(run) == own]
-        return Variant({}, alike, "before")
+        return Variant({}, alike, when="before")
 
     def difference(self, variant: Variant, metric: str) -> Difference | None:
         other = self.baseline or self.start_of(variant)
@@ -118,8 +107,8 @@ class Comparison:
         for members in starts.values():
             if (start := self.start_of(members[0])).finished:
                 means = map(start.mean, self.labels)
-                own = (f"{k}={v}" for k, v in members[0].settings.items() if _of_the_start(k))
-                name = " ".join(["untrained", *own])
+                own = (words for key, words in members[0].words.items() if _of_the_start(key))
+                name = ", ".join(["untrained", *own])
                 rows.append([name, "", *("" if m is None else f"{m:.3f}" for m in means)])
             rows += [
                 [v.name, _seeds(v), *(over_seeds(v.runs, metric) for metric in self.labels)]
@@ -136,6 +125,42 @@ class Comparison:
             if any(cells):
                 rows.append([variant.name, "too few" if seeds < ENOUGH_SEEDS else "", *cells])
         return rows
+
+    def costs(self) -> tuple[list[str], list[list[str]]]:
+        """The header and rows of a table of each variant's cost and course, as means over seeds."""
+        label = SHOWN[self.headline].label
+        header = ["Tokens sampled", "Minutes", f"{label}: last", "best", "at step", "forecast"]
+        header += ["Prompts won", "lost"]
+        forms = ["{:,.0f}", "{:.1f}", "{:.3f}", "{:.3f}", "{:.0f}", "{:.3f}", "{:.0f}", "{:.0f}"]
+        rows = []
+        for variant in self.variants:
+            figures = (self._course(run, variant) for run in variant.finished)
+            columns = [[v for v in own if v is not None] for own in zip(*figures, strict=True)]
+            cells = (
+                f.format(mean(own)) if own else "" for f, own in zip(forms, columns, strict=False)
+            )
+            rows += [[variant.name, *cells]] if columns else []
+        return ["Cost and course", *header], rows
+
+    def _course(self, run: Run, variant: Variant) -> list[float | None]:
+        """A prompt is won if its majority answer turns from wrong to right."""
+        curve, is_accuracy = run.curve(self.headline), self.headline == "accuracy"
+        best = None
+        if curve and self.headline != "answer_entropy":  # Neither more nor less of that is better.
+            best = (max if is_accuracy else min)(curve, key=curve.__getitem__)
+        lengths = [row["length"] for row in run.metrics if row.get("length")]
+        completions = run.settings["K"] * run.settings["prompts_per_step"]
+        before, after = (run.by_prompt("majority_accuracy", when) for when in ("before", "after"))
+        moves = [(after[p] > 0.5) - (before[p] > 0.5) for p in before.keys() & after.keys()]
+        return [
+            mean(lengths) * completions * run.metrics[-1]["step"] if lengths else None,
+            sum(row["seconds"] for row in run.times) / 60 if run.times else None,
+            run.final(self.headline),
+            None if best is None else curve[best],
+            best,
+            variant.forecast.after.get(self.headline) if variant.forecast else None,
+            *((moves.count(1), moves.count(-1)) if moves else (None, None)),
+        ]
 
     @property
     def title(self) -> str:
@@ -159,32 +184,18 @@ class Comparison:
     def _find(self, words: Sequence[str]) -> Variant:
         def matches(variant: Variant, word: str) -> bool:
             (run, *_), (key, _, value) = variant.runs, word.partition("=")
-            known = run.settings | {"estimator": run.estimator} | variant.settings
+            known = run.settings | {"estimator": run.settings["estimator.name"]} | variant.settings
             is_run = word.rstrip("/") in (run.name for run in variant.runs)
             return is_run or (key in known and _same(str(known[key]), value))
 
         found = [v for v in self.variants if all(matches(v, word) for word in words)]
         if len(found) == 1:
             return found[0]
-        asked, names = " ".join(words), [variant.name for variant in found or self.variants]
+        asked = " ".join(words)
+        names = [" ".join(map("=".join, v.settings.items())) for v in found or self.variants]
         if found:
             raise InputError(f"--baseline {asked} fits several: {'; '.join(names)}. Add a setting.")
         raise InputError(f"--baseline {asked} fits no run. {suggest(asked, names)}".strip())
-
-
-def variants(runs: list[Run]) -> list[Variant]:
-    rows = [
-        {"estimator": run.estimator}
-        | {k: str(v) for k, v in row.items() if k != "seed" and not k.startswith("estimator.")}
-        for run, row in zip(runs, comparable_settings(runs), strict=True)
-    ]
-    keys = dict.fromkeys(key for row in rows for key in row)
-    varying = [key for key in keys if len({row.get(key) for row in rows}) > 1]
-    found: dict[str, Variant] = {}
-    for run, row in zip(runs, rows, strict=True):
-        own = {key: row[key] for key in varying if key in row}
-        found.setdefault(repr(own), Variant(own, [])).runs.append(run)
-    return sorted(found.values(), key=lambda v: (v.runs[0].estimator, v.runs[0].settings["K"]))
 
 
 def _starting_settings(run: Run) -> dict[str, object]:

@@ -10,34 +10,23 @@ from matplotlib.figure import Figure
 
 from alft.errors import harmless
 from alft.referee.metrics import SHOWN
-from alft.reporting import plotting
-from alft.reporting.comparison import Condition, conditions
+from alft.reporting import naming, plotting
+from alft.reporting.comparison import Variant
 from alft.reporting.differences import Comparison
 from alft.reporting.rollouts import counted_with
 from alft.reporting.target_plots import target_bars
-from alft.reporting.trade_off import trade_off
+from alft.reporting.trade_off import axis_of, colours_of, trade_off
 
 METRICS = {name: shown.label for name, shown in SHOWN.items() if shown.drawn}
 
 
-def render(title: str, comparison: Comparison, faults: list[str]) -> str:
-    runs, figure = comparison.runs, trade_off(comparison)
-    names = sorted({run.estimator for run in runs})
-    colours = {name: plotting.colour(number) for number, name in enumerate(names)}
-    sections = []
-    for condition in conditions(runs):
-        metrics = [m for m in METRICS if any(run.curve(m) for run in condition.runs)]
-        if "target_distance" in metrics:  # Entropy and a common answer are the target's own affair.
-            metrics = [m for m in metrics if m not in ("answer_entropy", "top_answer_share")]
-        bars = target_bars(condition, colours)
-        sections.append(
-            {
-                "condition": condition,
-                "metrics": metrics,
-                "curves": _picture(_curves(condition, metrics, colours)) if metrics else None,
-                "bars": bars and _picture(bars),
-            }
-        )
+def render(title: str, comparison: Comparison, faults: list[str], across: str | None) -> str:
+    runs, variants = comparison.runs, comparison.variants
+    figures = {
+        "trade_off": trade_off(comparison.drawn, across) if comparison.labels else None,
+        "bars": target_bars(variants),
+        "curves": _curves(variants, across),
+    }
     # Escaping is what keeps a model's or a user's text from becoming markup.
     templates = Environment(
         loader=PackageLoader("alft.reporting", "."), autoescape=True, undefined=StrictUndefined
@@ -49,44 +38,43 @@ def render(title: str, comparison: Comparison, faults: list[str]) -> str:
         runs=runs,
         collapsed=sum(bool(run.summary and run.summary["collapse"]) for run in runs),
         comparison=comparison,
-        trade_off=figure and _picture(figure),
+        pictures={name: figure and _picture(figure) for name, figure in figures.items()},
         faults=faults,
-        sections=sections,
-        labels=METRICS,
         zip=zip,
+        filled=naming.filled_columns,
     )
     return harmless(page)
 
 
-def _curves(condition: Condition, metrics: list[str], colours: dict[str, str]) -> Figure:
-    """A row for each metric and a column for each K; with one K, the metrics side by side."""
-    sizes = condition.sizes
-    if len(sizes) > 1:
-        figure, grid = plotting.panels(
-            len(metrics), len(sizes), (3.7, 2.3), sharex=True, sharey="row"
-        )
+def _curves(variants: list[Variant], across: str | None) -> Figure | None:
+    """A row for each metric that moves, and a column for each value of the axis's setting."""
+    runs = [run for variant in variants for run in variant.runs]
+    metrics = [m for m in METRICS if len({v for run in runs for v in run.curve(m).values()}) > 1]
+    if "target_distance" in metrics:  # Entropy and a common answer are the target's own affair.
+        metrics = [m for m in metrics if m not in ("answer_entropy", "top_answer_share")]
+    if not metrics:
+        return None
+    key = axis_of(variants, across)
+    values = sorted({variant.settings.get(key or "", "") for variant in variants}, key=naming.order)
+    if len(values) > 1:
+        shared: dict[str, Any] = {"sharex": True, "sharey": "row"}
+        figure, grid = plotting.panels(len(metrics), len(values), (3.3, 2.2), **shared)
     else:
         figure, grid = plotting.panels(1, len(metrics), (3.7, 2.8))
         grid = grid.T
+    colours = colours_of(variants, key)
     for metric, row in zip(metrics, grid, strict=True):
         row[0].set_ylabel(METRICS[metric])
-        for size, axes in zip(sizes, row, strict=True):
-            if metric == metrics[0] or len(sizes) == 1:
-                axes.set_title(f"K = {size}")
-            if metric == metrics[-1] or len(sizes) == 1:
+        for value, axes in zip(values, row, strict=True):
+            if key and value and metric == metrics[0]:
+                axes.set_title(plotting.literal(naming.in_words(key, value)))
+            if metric == metrics[-1] or len(values) == 1:
                 axes.set_xlabel("step")
-            if metric == "top_answer_share":
-                axes.set_ylim(0, 1.02)
-            if (floor := condition.start(f"{metric}_floor")) is not None:
-                axes.axhline(floor, color="black", linestyle=":", label="a perfect model")
-            for name in condition.estimators:
-                _band(
-                    axes,
-                    [run.curve(metric) for run in condition.cells.get((name, size), [])],
-                    name,
-                    colours[name],
-                )
-    plotting.shared_legend(figure, columns=7)
+            for variant in variants:
+                if variant.settings.get(key or "", "") == value:
+                    name = variant.name_without(key)
+                    _band(axes, [run.curve(metric) for run in variant.runs], name, colours[name])
+    plotting.shared_legend(figure)
     return figure
 
 

@@ -6,33 +6,37 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from alft.reporting import plotting
-from alft.reporting.comparison import Condition, Row
+from alft.reporting.comparison import Row, Variant
 
 MOST_PROMPTS, MOST_ANSWERS = 4, 16
 
 
-def target_bars(condition: Condition, colours: dict[str, str]) -> Figure | None:
-    """A row for each prompt and a column for each K. Bars are means over seeds."""
-    runs = [run for run in condition.runs if run.targets]
+def target_bars(variants: list[Variant]) -> Figure | None:
+    """A panel for each prompt. Bars are means over seeds, of the variants with the same targets."""
+    runs = [run for variant in variants for run in variant.runs if run.targets]
     if not runs:
         return None
-    prompts, sizes = runs[0].targets[0]["prompts"][:MOST_PROMPTS], condition.sizes
-    across = len(sizes) if len(sizes) > 1 else min(2, len(prompts))
-    places = [(number, size) for number in range(len(prompts)) for size in sizes]
-    figure, grid = plotting.panels(-(-len(places) // across), across, (max(5.6, 8 / across), 2.9))
-    for axes in grid.flat[len(places) :]:
+
+    def targets(row: Row) -> list[Any]:
+        return [(prompt["prompt"], prompt["target"]) for prompt in row["prompts"]]
+
+    shown = targets(runs[0].targets[0])
+    first = [
+        r.targets[0] for r in runs if r.targets[0]["step"] == 0 and targets(r.targets[0]) == shown
+    ]
+    series = {("before", "#BBBBC5"): first} if first else {}
+    for number, variant in enumerate(variants):
+        latest = [run.targets[-1] for run in variant.runs if run.targets]
+        if own := [row for row in latest if row["step"] and targets(row) == shown]:
+            series[variant.name, plotting.colour(number)] = own
+    shown = shown[:MOST_PROMPTS]
+    across = min(2, len(shown))
+    figure, grid = plotting.panels(-(-len(shown) // across), across, (max(5.6, 8 / across), 2.9))
+    for axes in grid.flat[len(shown) :]:
         axes.set_visible(False)
-    for axes, (number, size) in zip(grid.flat, places, strict=False):
-        first = [run.targets[0] for run in runs if run.targets[0]["step"] == 0]
-        series = {("before", "#BBBBC5"): first} if first else {}
-        for name in condition.estimators:
-            cell = condition.cells.get((name, size), [])
-            if latest := [
-                run.targets[-1] for run in cell if run.targets and run.targets[-1]["step"]
-            ]:
-                series[f"after {name}", colours[name]] = latest
-        _draw(axes, prompts[number]["target"], series, number)
-        axes.set_title(f"K = {size}: {_title(prompts[number]['prompt'])}", fontsize="medium")
+    for number, (axes, (prompt, target)) in enumerate(zip(grid.flat, shown, strict=False)):
+        _draw(axes, target, series, number)
+        axes.set_title(_title(prompt), fontsize="medium")
     plotting.shared_legend(figure)
     return figure
 

@@ -1,11 +1,17 @@
-"""The wandb view that sets collapse beside accuracy, by estimator and K."""
+"""The wandb view that opens with the trade-off, and groups runs by what was swept."""
 
 import wandb_workspaces.reports.v2 as reports
 import wandb_workspaces.workspaces as workspaces
 
 SECTIONS = {
     "Held-out accuracy": ("eval/accuracy", "eval/greedy_accuracy", "eval/majority_accuracy"),
-    "Held-out collapse": ("eval/answer_entropy", "eval/collision", "eval/top_answer_share"),
+    "Sharpening within a prompt": ("eval/answer_entropy", "eval/collision", "train/unanimous_rate"),
+    "One answer for all prompts": (
+        "eval/top_answer_share",
+        "train/answer_drift",
+        "train/cross_prompt_agreement",
+        "train/answer_variety",
+    ),
     "Open questions": ("eval/distinct_right_answers", "train/distinct_right_answers"),
     "Target": (
         "eval/target_distance",
@@ -15,10 +21,6 @@ SECTIONS = {
     ),
     "Training": (
         "train/accuracy",
-        "train/unanimous_rate",
-        "train/answer_drift",
-        "train/cross_prompt_agreement",
-        "train/answer_variety",
         "train/no_answer_rate",
         "train/text_answer_rate",
         "train/cut_off_rate",
@@ -29,7 +31,8 @@ SECTIONS = {
 }
 PASS_AT_K = r"^eval/pass_at_\d+$"
 """Which k there are depends on eval.samples."""
-GROUPED_BY = ("estimator", "K", "game", "mode")
+GROUPED_BY = ("game", "mode", "variant")
+"""A run's variant names its estimator, its K, and any other setting that its sweep has varied."""
 
 
 def build_workspace(entity: str, project: str) -> workspaces.Workspace:
@@ -39,16 +42,17 @@ def build_workspace(entity: str, project: str) -> workspaces.Workspace:
     ]
     passes = reports.LinePlot(title="pass@k", x="step", metric_regex=PASS_AT_K)
     sections[0].panels = [*sections[0].panels, passes]
-    trade_off = reports.ScatterPlot(
-        title="Final accuracy against entropy",
-        x=reports.SummaryMetric("eval/answer_entropy"),
-        y=reports.SummaryMetric("eval/accuracy"),
-    )
-    sections.insert(2, workspaces.Section(name="Trade-off", is_open=True, panels=[trade_off]))
+    accuracy, passes_at_max = map(reports.SummaryMetric, ("eval/accuracy", "eval/pass_at_max"))
+    trade_off = [
+        reports.ScatterPlot(title="Accuracy against pass@k", x=passes_at_max, y=accuracy),
+        reports.ScatterPlot(title="Accuracy by K", x=reports.Config("K"), y=accuracy),
+        reports.ScatterPlot(title="pass@k by K", x=reports.Config("K"), y=passes_at_max),
+    ]
+    sections.insert(0, workspaces.Section(name="Trade-off", is_open=True, panels=trade_off))
     return workspaces.Workspace(
         entity=entity,
         project=project,
-        name="Collapse and accuracy",
+        name="Accuracy and its price",
         sections=sections,
         settings=workspaces.WorkspaceSettings(x_axis="step", max_runs=50),
         runset_settings=workspaces.RunsetSettings(

@@ -42,21 +42,21 @@ def demo_tokenizer() -> PreTrainedTokenizerFast:
     )
 
 
-def demo_model(steps: int) -> Path:
+def demo_model(steps: int, slip: float = 0.0) -> Path:
     """The model's folder. Of several processes that ask at once, one makes it."""
     cache = storage.cache_folder().resolve() / f"demo-v{VERSION}"
-    folder = cache / f"warmup-{steps}"
+    folder = cache / (f"warmup-{steps}" + f"-slip-{slip}" * bool(slip))
     if _is_complete(folder):
         return folder
     try:
         cache.mkdir(parents=True, exist_ok=True)
         with FileLock(cache / f"{folder.name}.lock"):
             if not _is_complete(folder):
-                _make(folder, steps)
+                _make(folder, steps, slip)
     except OSError as error:
         folder = Path(tempfile.mkdtemp(prefix="alft-"), folder.name)
         notice(f"Cannot write to {cache} ({error.strerror}), so the model goes to {folder}.")
-        _make(folder, steps)
+        _make(folder, steps, slip)
     return folder
 
 
@@ -64,13 +64,13 @@ def _is_complete(folder: Path) -> bool:
     return checkpoints.damage(folder) is None and any(folder.glob("*.safetensors"))
 
 
-def _make(folder: Path, steps: int) -> None:
+def _make(folder: Path, steps: int, slip: float) -> None:
     tokenizer, threads = demo_tokenizer(), torch.get_num_threads()
     torch.set_num_threads(1)  # So that the weights do not depend on the number of cores.
     try:
         with torch.random.fork_rng([]):
             torch.default_generator.manual_seed(0)
-            model = _warm_up(tokenizer, steps)
+            model = _warm_up(tokenizer, steps, slip)
     finally:
         torch.set_num_threads(threads)
     draft = folder.with_name(f".{folder.name}")
@@ -82,7 +82,7 @@ def _make(folder: Path, steps: int) -> None:
     checkpoints.publish(draft, folder)
 
 
-def _warm_up(tokenizer: PreTrainedTokenizerFast, steps: int) -> LlamaForCausalLM:
+def _warm_up(tokenizer: PreTrainedTokenizerFast, steps: int, slip: float) -> LlamaForCausalLM:
     config = LlamaConfig(
         vocab_size=len(tokenizer),
         hidden_size=64,
@@ -101,7 +101,7 @@ def _warm_up(tokenizer: PreTrainedTokenizerFast, steps: int) -> LlamaForCausalLM
     for step in trange(steps, desc=title, leave=False, mininterval=1):
         optimiser.param_groups[0]["lr"] = _LEARNING_RATE * min(1, 2 * (1 - step / steps))
         texts = [
-            sums.question(terms) + sums.noisy_solution(terms, chance) + _END
+            sums.question(terms) + sums.noisy_solution(terms, chance, slip) + _END
             for terms in chance.choices(problems, k=_BATCH)
         ]
         batch = tokenizer(texts, padding=True, padding_side="right", return_tensors="pt")

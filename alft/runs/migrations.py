@@ -17,6 +17,7 @@ CHANGED_DEFAULTS = {
     "allow_bias": True,
     "allow_unsafe": True,
     "data.split_by": "draw",
+    "model.slip": 0.0,
     "trainer.max_grad_norm": 1.0,
     "trainer.on_collapse": "warn",
 }

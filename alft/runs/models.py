@@ -21,7 +21,7 @@ from alft.runs.records.folder import RunFolder
 def source(settings: ModelSettings) -> str:
     """A Hub id, or a folder's full path, by which an adapter can find its base from anywhere."""
     if settings.name == "demo":
-        return str(demo_model.demo_model(settings.warmup_steps))
+        return str(demo_model.demo_model(settings.warmup_steps, settings.slip))
     path = Path(settings.name).expanduser()
     return str(path.resolve()) if path.is_dir() else settings.name
 

@@ -1,4 +1,4 @@
-"""Compute in bfloat16 on a CPU where that is faster, unless the user has chosen otherwise."""
+"""Choose the precision and the threads that are fastest on a CPU, unless the user has chosen."""
 
 import os
 
@@ -12,6 +12,8 @@ from alft.trainers.hardware import has_gpu
 
 NARROWEST = 512
 """In a narrower model, the matrix products are too small to earn back the casts."""
+NARROWEST_FOR_THREADS = 128
+"""A narrower model is no faster with more threads, and on a busy machine it is far slower."""
 
 
 def cpu_has_bf16() -> bool:
@@ -22,9 +24,15 @@ def cpu_has_bf16() -> bool:
 
 
 def for_the_cpu(settings: Settings, run: RunFolder | None = None) -> Settings:
-    """The settings with bf16 turned on, if that is faster. A run keeps what it began with."""
+    """The settings with bf16 turned on, if that is faster. A run keeps what it began with.
+
+    For a tiny model, it also holds PyTorch to one thread.
+    """
     fields = settings.trainer
     on_cpu = fields.get("use_cpu") or not has_gpu()
+    is_free = on_cpu and "OMP_NUM_THREADS" not in os.environ
+    if is_free and models.width(settings.model) < NARROWEST_FOR_THREADS:
+        torch.set_num_threads(1)
     is_launched = os.getenv("ACCELERATE_MIXED_PRECISION", "no") != "no"
     if not on_cpu or is_launched or fields.get("bf16") is not None or fields.get("fp16"):
         return settings

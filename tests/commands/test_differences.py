@@ -49,7 +49,7 @@ def test_runs_of_other_settings_are_paired_by_prompt_with_a_named_baseline(alft,
     for baseline in (["estimator=aqp"], ["a"], ["mode=unbiased", "K=4"]):
         ((name, seeds, accuracy, *_),) = Comparison(runs, baseline).differences
         assert (name, seeds, accuracy) == (
-            "estimator=kl_log mode=paper",
+            "plug_in",
             "too few",
             "+0.100 ± 0.000",
         )
@@ -94,6 +94,6 @@ def test_each_run_stands_beside_its_own_untrained_model(alft, finished):
     comparison = Comparison(read_runs(Path("grid"))[0])
     assert [row[2][:6] for row in comparison.differences] == ["+0.100"] * 2
     assert {row[0]: row[2] for row in comparison.values() if "untrained" in row[0]} == {
-        "untrained model.warmup_steps=30": "0.200",
-        "untrained model.warmup_steps=60": "0.600",
+        "untrained, model.warmup_steps=30": "0.200",
+        "untrained, model.warmup_steps=60": "0.600",
     }

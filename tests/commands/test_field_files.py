@@ -73,9 +73,12 @@ def test_a_label_in_a_last_turn_that_has_no_text(read, wrap):
     assert (row["prompt"], row["answer"]) == ([{"role": "user", "content": "Double 2."}], "4")
 
 
-@pytest.mark.parametrize(("last", "rows"), [(3, 3), (12, 2), (6, 2), ("=SUM(B2:B3)", 2)])
+@pytest.mark.parametrize(
+    ("last", "rows"),
+    [(("sum", 3), 3), (("sum", 2), 3), (("sum", 12), 2), (("Total", 6), 2), (("sum", "=B2+B3"), 2)],
+)
 def test_a_last_row_is_a_total_only_if_it_adds_up(read, last, rows):
-    write({"question": q, "answer": a} for q, a in (("add", 5), ("mul", 7), ("sum", last)))
+    write({"question": q, "answer": a} for q, a in (("add", 5), ("mul", 7), last))
     assert len(read()) == rows
 
 

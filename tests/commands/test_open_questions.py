@@ -39,7 +39,8 @@ def test_a_run_resumes_and_is_measured_alike_everywhere(alft, train, right):
     alft("eval", "run", "--out", "a.json", "--save-samples", "samples.jsonl")
     alft("eval", "samples.jsonl", own[2], "--out", "b.json")
     assert metrics("a.json") == metrics("b.json") == {name: after[name] for name in NAMES}
-    assert "Different right answers" in alft("report", "run").out
+    alft("report", "run")
+    assert "Different right answers" in Path("run/report.html").read_text()
 
 
 def test_a_file_of_samples_may_list_its_right_answers(alft):

@@ -67,7 +67,7 @@ def test_runs_in_two_precisions_are_not_averaged_as_seeds(on_cpu):
         train(on_cpu, has_bf16, 1, f"seed={seed}")
         Path("run").rename(f"seed-{seed}")
     names = [variant.name for variant in variants(read_runs(Path())[0])]
-    assert names == ["trainer.bf16=True", "trainer.bf16=False"]
+    assert names == ["trainer.bf16=False", "trainer.bf16=True"]
 
 
 @pytest.mark.parametrize("setting", ["trainer.bf16=false", "model.name=narrow"])

@@ -5,7 +5,9 @@ from pathlib import Path
 
 import yaml
 
-from alft.reporting.comparison import conditions, read_runs
+from alft.reporting.comparison import read_runs
+from alft.reporting.differences import Comparison
+from alft.reporting.trade_off import trade_off
 
 MARKUP = "</pre><script>alert(1)</script><img src=x onerror=alert(1)> $\\frac{$"
 
@@ -22,6 +24,12 @@ def variant(finished, name, accuracy=None, **changes):
     if accuracy is None:
         (folder / "summary.json").unlink()
     return folder
+
+
+def accuracies():
+    """For each variant in the report's first table, its seeds and its accuracy."""
+    rows = Comparison(read_runs(Path("grid"))[0]).values()
+    return {name: (seeds, accuracy) for name, seeds, accuracy, *_ in rows if seeds}
 
 
 class Page(HTMLParser):
@@ -44,15 +52,11 @@ def test_only_finished_seeds_of_the_same_settings_are_averaged(alft, finished):
     variant(finished, "c", seed=2)
     variant(finished, "d", 0.9, estimator={"name": "aqp", "bias_ratio": 4})
     variant(finished, "e", 0.7, steps=9)
-    short, long = conditions(read_runs(Path("grid"))[0])
-    assert short.table("accuracy") == [
-        ["aqp", "0.300 ± 0.141 (2 of 3)"],
-        ["aqp:bias_ratio=4", "0.900 (1)"],
-    ]
-    assert (long.title, long.table("accuracy")) == (
-        "Coherence, unbiased mode, steps=9",
-        [["aqp", "0.700 (1)"]],
-    )
+    assert accuracies() == {
+        "aqp, steps 4": ("2 of 3", "0.300 ± 0.141"),
+        "aqp:bias_ratio=4, steps 4": ("1", "0.900"),
+        "aqp, steps 9": ("1", "0.700"),
+    }
 
 
 def test_the_page_copes_with_unfinished_and_damaged_runs(alft, finished):
@@ -99,9 +103,8 @@ def test_other_data_and_copies_are_not_taken_for_seeds(alft, finished):
     variant(finished, "a", 0.2)
     variant(finished, "backup", 0.2)
     variant(finished, "edited", 0.9, seed=1, record=record | {"data": "other"})
-    runs, faults = read_runs(Path("grid"))
-    assert faults == ["backup is a copy of a."]
-    assert sorted(c.table("accuracy")[0][1] for c in conditions(runs)) == ["0.200 (1)", "0.900 (1)"]
+    assert read_runs(Path("grid"))[1] == ["backup is a copy of a."]
+    assert sorted(accuracies().values()) == [("1", "0.200"), ("1", "0.900")]
 
 
 def test_seeds_are_averaged_only_under_one_correction_for_vllm(alft, finished):
@@ -112,17 +115,53 @@ def test_seeds_are_averaged_only_under_one_correction_for_vllm(alft, finished):
     variant(finished, "first release", 0.2, seed=0, trainer=vllm, record=first)
     variant(finished, "default", 0.6, seed=1, trainer=vllm, record=today)
     variant(finished, "named", 0.8, seed=2, trainer=named)
-    found = conditions(read_runs(Path("grid"))[0])
-    assert {c.title.rpartition("=")[2]: c.table("accuracy")[0][1] for c in found} == {
-        "sequence_mask": "0.200 (1)",
-        "token_truncate": "0.700 ± 0.141 (2)",
+    assert {name.rpartition("=")[2]: row for name, row in accuracies().items()} == {
+        "sequence_mask": ("1", "0.200"),
+        "token_truncate": ("2", "0.700 ± 0.141"),
     }
 
 
-def test_a_grid_of_equal_samples_stays_one_table_beside_another_run(alft, finished):
+def test_a_grid_of_equal_samples_is_named_by_its_samples_and_not_its_prompts(alft, finished):
     variant(finished, "a", 0.2, K=4, prompts_per_step=32)
     variant(finished, "b", 0.4, K=16, prompts_per_step=8)
     variant(finished, "c", 0.6, K=4, prompts_per_step=8)
-    grid, other = conditions(read_runs(Path("grid"))[0])
-    assert grid.table("accuracy") == [["aqp", "0.200 (1)", "0.400 (1)"]]
-    assert other.title.endswith("samples_per_step=32")
+    assert accuracies() == {
+        "K=4, samples a step 128": ("1", "0.200"),
+        "K=16, samples a step 128": ("1", "0.400"),
+        "K=4, samples a step 32": ("1", "0.600"),
+    }
+
+
+def test_cost_best_step_and_prompts_won_come_from_the_runs_logs(alft, finished):
+    folder = variant(finished, "a", 0.5)
+    marks = {0: [0, 0, 1, 1, 0], 4: [1, 1, 0, 1, 0]}
+    logs = {
+        "metrics": [{"step": step, "length": 10 + step} for step in (1, 2, 3, 4)],
+        "times": [{"step": step, "seconds": 45} for step in (1, 2, 3, 4)],
+        "eval": [{"step": s, "accuracy": a} for s, a in ((0, 0.1), (2, 0.7), (4, 0.5))],
+        "eval_prompts": [
+            {"step": step, "prompts": list("abcde"), "metrics": {"majority_accuracy": own}}
+            for step, own in marks.items()
+        ],
+    }
+    for name, rows in logs.items():
+        (folder / f"{name}.jsonl").write_text("".join(json.dumps(row) + "\n" for row in rows))
+    (run,) = read_runs(Path("grid"))[0]
+    tokens = f"{(11 + 12 + 13 + 14) * run.settings['K'] * run.settings['prompts_per_step']:,}"
+    assert Comparison([run]).costs()[1] == [
+        ["trained", tokens, "3.0", "0.500", "0.700", "2", "", "2", "1"]
+    ]
+
+
+def test_tables_fit_100_columns_and_any_swept_setting_can_be_the_axis(alft, finished):
+    game = yaml.safe_load((finished / "config.yaml").read_text())["game"]
+    for weight in (2, 3):
+        for size in (4, 8):
+            variant(finished, f"{weight}-{size}", 0.5, K=size, game=game | {"kl_weight": weight})
+    printed = alft("report", "grid", "--x", "game.kl_weight", "--plot", "plot.svg").out
+    assert max(map(len, printed.splitlines())) <= 100 and "KL weight 3, K=8" in printed
+    figure = trade_off(Comparison(read_runs(Path("grid"))[0]).drawn, "game.kl_weight")
+    assert [axes.get_xlabel() for axes in figure.axes] == ["pass@4", "KL weight", "KL weight"]
+    legend = [text.get_text() for text in figure.legends[0].get_texts()]
+    assert legend == ["K=4", "K=8", "run", "untrained"]
+    assert "no setting in which these differ" in alft("report", "grid", "--x", "mode", code=2).err

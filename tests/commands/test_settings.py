@@ -31,7 +31,7 @@ def test_every_shipped_config_composes_into_trainer_arguments(choice, tmp_path):
 
 
 def test_every_estimator_has_a_config():
-    assert group_options("estimator", None) == {*ESTIMATORS, "custom"}
+    assert group_options("estimator", None) == {*ESTIMATORS, "custom", "plug_in"}
 
 
 @pytest.mark.parametrize("recipe", ["gsm8k", "math"])

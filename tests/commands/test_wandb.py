@@ -16,6 +16,7 @@ from wandb.proto.wandb_internal_pb2 import Record
 from alft.reporting.wandb_workspace import GROUPED_BY, PASS_AT_K
 from alft.runs.records.folder import RunFolder
 from alft.runs.records.recording import Recorder
+from alft.runs.records.wandb_logger import SWEPT
 
 
 @pytest.fixture(autouse=True)
@@ -66,7 +67,7 @@ def test_with_no_login_it_logs_offline_what_the_workspace_shows(alft, train, mon
     run = next(record.run for record in records("run") if record.HasField("run"))
     config = {item.key: json.loads(item.value_json) for item in run.config.update}
     assert (run.display_name, run.run_group, run.project) == ("aqp-K4-seed0", "aqp-K4", "alft")
-    assert [config[key] for key in GROUPED_BY] == ["aqp", 4, "coherence", "unbiased"]
+    assert [config[key] for key in GROUPED_BY] == ["coherence", "unbiased", "aqp-K4"]
 
     rows = history("run")
     for split, log in (("train", "metrics.jsonl"), ("eval", "eval.jsonl")):
@@ -159,3 +160,14 @@ def test_wandbs_own_variables_name_the_run_and_its_group(train, monkeypatch):
     train("logger=wandb", "steps=1", "eval.prompts=0")
     run = next(record.run for record in records("run") if record.HasField("run"))
     assert (run.display_name, run.run_group) == ("mine", "ablation")
+
+
+def test_jobs_that_differ_in_any_swept_setting_have_their_own_names_and_groups(train, monkeypatch):
+    monkeypatch.setenv(SWEPT, "game.kl_weight=3 seed=0")
+    train("logger=wandb", "game.kl_weight=3")
+    run = next(record.run for record in records("run") if record.HasField("run"))
+    assert run.run_group == "aqp-K4-game.kl_weight=3"
+    assert run.display_name == f"{run.run_group}-seed0"
+    defined = (record.metric for record in records("run") if record.HasField("metric"))
+    ends = {name for row in history("run") for name in row if name.endswith(("_low", "_high"))}
+    assert ends and ends == {metric.name for metric in defined if metric.options.hidden}

@@ -310,7 +310,9 @@ def _is_total(row: Row, others: Sequence[Row]) -> bool:
     def sums_up(name: str) -> bool:
         column = [n for other in others if (n := _number(other.fields.get(name))) is not None]
         found, total = _number(cells[name]), math.fsum(column)
-        totals = total, total / max(1, len(column)), len(others)
+        totals = [total]
+        if words[0].lower() != "sum":
+            totals += [total / max(1, len(column)), len(others)]
         return found is None or any(math.isclose(found, n, abs_tol=0.0051) for n in totals)
 
     return len(row.fields) > 1 and all(map(sums_up, list(cells)[1:]))

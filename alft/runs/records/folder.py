@@ -25,6 +25,8 @@ TARGETS = "targets.jsonl"
 """A log that only the target game keeps."""
 EVAL_PROMPTS, EVAL_SAMPLES = "eval_prompts.jsonl", "eval_samples.jsonl"
 """For each evaluation: every prompt's metrics, and a few prompts' traces."""
+TIMES = "times.jsonl"
+"""The seconds that each step took, with any evaluation. No other log holds a timing."""
 DATA_CHANGED = (
     "the data has changed, or is read by other rules than when the run began (see CHANGELOG.md)"
 )
@@ -210,7 +212,9 @@ class RunFolder:
     def rewind(self, step: int | None) -> None:
         """Forget what came after a checkpoint's step, or with None all that was logged."""
         others = (
-            log for log in (TARGETS, EVAL_PROMPTS, EVAL_SAMPLES) if (self.path / log).exists()
+            log
+            for log in (TARGETS, EVAL_PROMPTS, EVAL_SAMPLES, TIMES)
+            if (self.path / log).exists()
         )
         kept = {
             log: [] if step is None else [row for row in self.rows(log) if row["step"] <= step]

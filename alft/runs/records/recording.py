@@ -1,6 +1,7 @@
 """Write each step's metrics, each evaluation and some sample groups to the run's folder."""
 
 import math
+import time
 from typing import Any
 
 from transformers import ProgressCallback, TrainerCallback
@@ -8,7 +9,14 @@ from transformers import ProgressCallback, TrainerCallback
 from alft.answers.groups import Group, Target
 from alft.answers.reader import COMPARED_BY
 from alft.data.chats import last_question
-from alft.runs.records.folder import EVAL_PROMPTS, EVAL_SAMPLES, FORMAT_VERSION, TARGETS, RunFolder
+from alft.runs.records.folder import (
+    EVAL_PROMPTS,
+    EVAL_SAMPLES,
+    FORMAT_VERSION,
+    TARGETS,
+    TIMES,
+    RunFolder,
+)
 from alft.runs.records.held_out import by_name, held_out_metrics, metrics_by_prompt
 from alft.runs.records.wandb_logger import WandbLogger
 from alft.trainers.game import GameGRPOTrainer
@@ -26,6 +34,7 @@ class Recorder(TrainerCallback):
         self, trainer: GameGRPOTrainer, folder: RunFolder, logger: WandbLogger | None
     ) -> None:
         self.trainer, self.folder, self.logger = trainer, folder, logger
+        self._clock = time.monotonic()
 
     def on_step_end(self, args: Any, state: Any, control: Any, **_: Any) -> None:
         if state.global_step == 1 or state.global_step % SAMPLE_EVERY == 0:
@@ -60,6 +69,8 @@ class Recorder(TrainerCallback):
             if not name.endswith(("_time", "_runtime", "_per_second"))
         }
         self.folder.append(log, {"step": step, **row})
+        before, self._clock = self._clock, time.monotonic()
+        self.folder.append(TIMES, {"step": step, "seconds": round(self._clock - before, 3)})
         if self.logger:
             self.logger.log_metrics(split, step, metrics)
 

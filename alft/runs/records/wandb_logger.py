@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -10,8 +11,11 @@ from typing import Any
 from alft import storage
 from alft.configs.run_settings import Settings, flatten
 from alft.errors import notice, warn
+from alft.runs.config.overrides import key_of
 
 FORMAT_VERSION = 1
+SWEPT = "ALFT_SWEPT"
+"""The variable in which a sweep tells a job its swept overrides."""
 TIME_TO_FINISH = 120
 """Seconds. Whatever is not uploaded by then stays in the folder, for `wandb sync`."""
 
@@ -25,6 +29,7 @@ class WandbLogger:
         self._wandb = wandb
         self._run: Any = None
         self._has_failed = False
+        self._hidden: set[str] = set()
         self._ledger = folder / "wandb" / "sent.json"
         self._sent: dict[str, int] = {}
         with self._forgiving():
@@ -34,7 +39,14 @@ class WandbLogger:
 
     def log_metrics(self, split: str, step: int, metrics: dict[str, Any]) -> None:
         named = {f"{split}/{name}": value for name, value in metrics.items() if value is not None}
+        passes = [name for name in named if re.fullmatch(r"eval/pass_at_\d+", name)]
+        if passes:  # A panel cannot know the largest k.
+            named["eval/pass_at_max"] = named[max(passes, key=lambda n: int(n.rpartition("_")[2]))]
         with self._forgiving():
+            for name in named.keys() - self._hidden:
+                if name.endswith(("_low", "_high")):
+                    self._run.define_metric(name, step_metric="step", hidden=True, summary="none")
+                    self._hidden.add(name)
             self._log(split, step, named)
 
     def log_rewards(self, rewards: list[float], most: int) -> None:
@@ -90,7 +102,11 @@ class WandbLogger:
             self._open(settings, folder, run_id, "offline")
 
     def _open(self, settings: Settings, folder: Path, run_id: str, mode: Any) -> None:
-        group = f"{settings.estimator_name}-K{settings.K}"
+        swept = re.split(r" (?=[+~]*[\w.]+=)", os.getenv(SWEPT, ""))
+        others = [line for line in swept if line and key_of(line) not in ("K", "seed")]
+        name = next((n for n in others if key_of(n) == "estimator"), f"={settings.estimator_name}")
+        parts = [name.partition("=")[2], f"K{settings.K}", *(n for n in others if n != name)]
+        group = "-".join(parts)
         # wandb reads a dot in a key as nesting, which would clash with `estimator` and `game`.
         config = {key.replace(".", "/"): v for key, v in flatten(settings.model_dump()).items()}
         self._run = self._wandb.init(
@@ -101,7 +117,8 @@ class WandbLogger:
             or os.getenv("WANDB_NAME")
             or f"{group}-seed{settings.seed}",
             group=os.getenv("WANDB_RUN_GROUP") or group,
-            config=config | {"estimator": settings.estimator_name, "game": settings.game.name},
+            config=config
+            | {"estimator": settings.estimator_name, "game": settings.game.name, "variant": group},
             id=run_id,
             resume="allow",
             allow_val_change=True,

@@ -1,14 +1,15 @@
 """Expand Hydra's sweep syntax into jobs, give each a folder, and check them all."""
 
 import re
+import zlib
 from collections.abc import Sequence
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from dataclasses import dataclass
 from itertools import count, product
 from pathlib import Path
 
 from alft.configs.run_settings import Settings, defining
-from alft.errors import InputError
+from alft.errors import InputError, faults_in
 from alft.runs.config.compose import GROUPS, compose, group_options, repeated
 from alft.runs.config.overrides import is_plain_text, is_unquoted_prose, key_of, parse
 from alft.runs.records.folder import Row, RunFolder
@@ -32,22 +33,56 @@ class Job:
         return self.folder.is_finished(self.settings.steps)
 
 
+@dataclass
+class Combination:
+    """One value of each override."""
+
+    overrides: list[str]
+    swept: list[str]
+    """Those that have several values."""
+
+    @property
+    def label(self) -> str:
+        return " ".join(self.swept) or "the job"
+
+    def composed(self, config_dir: Path | None) -> Settings:
+        with faults_in(self.label) if self.swept else nullcontext():
+            return compose(self.overrides, config_dir)
+
+
+def combinations(overrides: Sequence[str], config_dir: Path | None) -> list[Combination]:
+    axes = [_values(override, config_dir) for override in overrides if key_of(override) != "resume"]
+    return [
+        Combination(list(lines), [n for n, axis in zip(lines, axes, strict=True) if len(axis) > 1])
+        for lines in product(*axes)
+    ]
+
+
+def root_of(overrides: Sequence[str]) -> Path:
+    """By default named after the overrides, so that the same command finds its own work."""
+    named = compose([line for line in overrides if key_of(line) == "output_dir"]).output_dir
+    root = Path(named or f"runs/sweep-{zlib.crc32(repr(sorted(overrides)).encode()):08x}")
+    if (root := root.expanduser()).is_file() or RunFolder(root).is_run:
+        raise InputError(
+            f"output_dir={root} is a file or a single run. A sweep needs its own folder."
+        )
+    return root
+
+
 def plan(
     overrides: Sequence[str], root: Path, samples_per_step: int | None, config_dir: Path | None
 ) -> list[Job]:
     """A job whose settings match a run in `root` gets that run's folder, whatever its name."""
     if samples_per_step is not None and "prompts_per_step" in map(key_of, overrides):
         raise InputError("--samples-per-step sets prompts_per_step. Give only one of them.")
-    axes = [_values(override, config_dir) for override in overrides if key_of(override) != "resume"]
     existing, stored = {}, []
     for folder in RunFolder.under(root):
         with suppress(InputError):  # It keeps its name, and the report tells of it.
             stored.append(folder.read_config())
             existing[_identity(stored[-1][0])] = folder
     jobs: dict[str, Job] = {}
-    for combination in product(*axes):
-        lines = list(combination)
-        label = " ".join(line for line, axis in zip(lines, axes, strict=True) if len(axis) > 1)
+    for combination in combinations(overrides, config_dir):
+        lines, label = combination.overrides, " ".join(combination.swept)
         try:
             if samples_per_step is not None:
                 size = compose(lines, config_dir).K
