@@ -84,7 +84,8 @@ def measure(out: Path, estimator: str, size: int) -> Result:
     data = [f"data.{key}={out}/trained.jsonl" for key in ("path", "held_out_path")]
     data += [f"data.held_out_sets.unseen={out}/unseen.jsonl"]
     job = f"estimator={estimator}", f"K={size}", f"prompts_per_step={SAMPLES_PER_STEP // size}"
-    with trainer_for("experiment=few_problems", *data, *job, config_dir=CONFIGS) as trainer:
+    shown = "experiment=few_problems", "trainer.disable_tqdm=false", "trainer.on_collapse=ignore"
+    with trainer_for(*shown, *data, *job, config_dir=CONFIGS) as trainer:
         train_fully(trainer)
         sets = named_sets(trainer.sample_held_out())
         course = [row for row in trainer.state.log_history if "accuracy" in row]
