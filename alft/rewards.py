@@ -37,7 +37,7 @@ _ASYNC_WORKER = "grpo-rollout-worker-child"
 
 def game_reward(
     game: str | type[Game] = "coherence",
-    estimator: str | HasTable = "aqp",
+    estimator: str | HasTable | None = None,
     *,
     extract_answer: Callable[..., Any] | AnswerReader | None = None,
     num_generations: int | None = None,
@@ -46,8 +46,9 @@ def game_reward(
     """A function of `prompts`, `completions` and the data's other columns, as TRL calls one.
 
     Args:
-        game: "coherence", "diversity", "target", or a subclass of `Game`.
-        estimator: A name, or an estimator from `get_estimator`.
+        game: "coherence", "diversity", "target", "calibration", or a subclass of `Game`.
+        estimator: A name, or an estimator from `get_estimator`. By default "aqp", or "euclidean"
+            for calibration.
         extract_answer: A function from a completion to its answer or None, or an `AnswerReader`.
         num_generations: K. By default the calling trainer's. With no trainer, it is the greatest
             number that divides each run of equal prompts.

@@ -30,6 +30,7 @@ ESTIMATORS = {
     "alft_diversity": ("diversity", "all"),
     "alft_diversity_right": ("diversity", "right"),
     "alft_diversity_wrong": ("diversity", "wrong"),
+    "alft_calibration": ("calibration", "all"),
 }
 
 
@@ -70,7 +71,8 @@ def advantages(
         if len(firsts) == 1:
             warn("A prompt has only one response, which gets no advantage. Raise rollout.n.")
             continue
-        of_rollouts = group_advantages(ids, _aqp(), game, correct=group > 0, among=among)
+        estimator = _estimator("euclidean" if game == "calibration" else "aqp")
+        of_rollouts = group_advantages(ids, estimator, game, correct=group > 0, among=among)
         found[rows] = of_rollouts[0, rollout_of_row].to(found)
     per_token = found.to(token_level_rewards)[:, None] * response_mask
     return per_token, per_token
@@ -107,6 +109,6 @@ def _rollouts(rows: int) -> np.ndarray:
     return np.arange(rows)
 
 
-_aqp = cache(get_estimator)
+_estimator = cache(get_estimator)
 for _name, _settings in ESTIMATORS.items():
     register_adv_est(_name)(partial(advantages, *_settings))

@@ -40,7 +40,8 @@ class Objective:
     """For each prompt, training maximises the game's reward, less `beta` times the KL."""
 
     game: Annotated[str, Key("game.name"), Is.CODE] = setting(
-        "coherence", "`coherence`, `diversity`, `target`, or your own class as `my_module.MyGame`."
+        "coherence",
+        "`coherence`, `diversity`, `target`, `calibration`, or your class as `my_module.MyGame`.",
     )
     game_options: Annotated[dict[str, Any] | None, Key("game.OPTION")] = setting(
         None, "The settings of that game alone."

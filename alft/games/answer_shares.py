@@ -109,6 +109,8 @@ class AnswerShares:
         if (is_labelled := np.array([group.is_labelled for group in self.groups])).any():
             right = self.by_prompt(policy * self.correct)[is_labelled].clip(max=1)
             found["accuracy"] = right.mean()
+            wrong = self.by_prompt((policy * ~self.correct * (self.ids >= 0)) ** 2)[is_labelled]
+            found["brier_score"] = ((1 - right) ** 2 + wrong).mean()
             for k in sorted({2**power for power in range(samples.bit_length())} | {samples}):
                 found[f"pass_at_{k}"] = (1 - (1 - right) ** k).mean()
             wins = (answered == answered.max(axis=-1, keepdims=True)) & (answered > 0)

@@ -127,9 +127,11 @@ def _exact(
     base = base + _gold_weight(referee) * shares.correct
 
     def rewards(policy: Array) -> Array:
+        right = shares.by_prompt(policy * shares.correct)[shares.owners]
         if rules.estimator.needs_labels:
-            right = shares.by_prompt(policy * shares.correct)[shares.owners]
             return np.asarray(base + slope * shares.correct * mean_estimate(right))
+        if rules.game == "calibration":  # All right answers count as one.
+            policy = np.where(shares.correct, right, policy)
         return np.asarray(base + slope * mean_estimate(policy))
 
     return rewards

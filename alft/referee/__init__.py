@@ -9,6 +9,7 @@ Read advantages.py first: it has the equations. `Referee` is the way in.
     asking.py            calls a game or a term, once more for each trace that is left out
     built_in.py          the built-in games; terms.py has the built-in reward terms
     metrics.py           accuracy, entropy and the other metrics
+    calibration.py       the Brier score and the calibration error
     collapse.py          the guard against collapse
     similarity.py        soft counts from a similarity, such as that of embeddings.py
     checking.py          a user's checker of right answers

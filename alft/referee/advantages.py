@@ -20,6 +20,7 @@ and simulation gets its advantages from that last function. All tensors are [gro
 docstring says otherwise.
 """
 
+from dataclasses import replace
 from typing import cast
 
 import numpy as np
@@ -62,11 +63,13 @@ def group_advantages(
         ids: Integers [groups, K], equal within a row for equal answers, and −1 for no answer.
         estimator: From `get_estimator`, or any object with a method `table(samples)`.
         game: "coherence" rewards agreement, "diversity" rarity, and "target" answers that are
-            rarer than they should be.
+            rarer than they should be. "calibration" maximises the Brier score, with `correct`
+            and the estimator "euclidean".
         mode: "unbiased" or "paper".
         reward_scale: β.
         no_answer_reward: The reward for no answer. By default, β below the least other reward.
-        correct: Booleans [groups, K]. `among` reads them, as do `gold`, `pass_at_k` and `maxrl`.
+        correct: Booleans [groups, K]. Calibration and `among` read them, as do `gold`,
+            `pass_at_k` and `maxrl`.
         extra_rewards: [groups, K], added to the rewards. Each must depend on its own trace alone.
         shares: [groups, K], the target's probability of each trace's answer, and 0 outside it.
         votes: Integers [groups, K]: how many of K voters give each trace's answer. The voters are
@@ -183,6 +186,8 @@ def count_rewards(rules: Rules, answers: Answers, estimates: Tensor | None = Non
     """R = σβ times the estimate that the counts give, or that a running average passes."""
     if (rules.game == "target") != (answers.shares is not None):
         raise InputError("game=target needs `shares`, and no other game takes them.")
+    if rules.game == "calibration":
+        return _for_calibration(rules, answers, estimates)
     rewards = rules.signed_scale * (_estimates(rules, answers) if estimates is None else estimates)
     if answers.shares is not None:
         return _toward_target(rules, answers, answers.shares, rewards)
@@ -268,6 +273,18 @@ def _among(rules: Rules, answers: Answers, rewards: Tensor) -> Tensor:
     if among == "right":
         return torch.where(right, margin + rewards - least, 0)
     return torch.where(right, margin + most - least, rewards - least)
+
+
+def _for_calibration(rules: Rules, answers: Answers, estimates: Tensor | None) -> Tensor:
+    """R_i = β·(1[z_i is right] − (X_i − 1)/(K − 1)), where all right answers count as one.
+
+    Its gradient is that of ν(z*) − ½·Σ ν(z)², which is half the Brier score for the label z*.
+    """
+    right, ids = answers.right(needed_by="game=calibration"), answers.ids.long()
+    if estimates is None:
+        estimates = _estimates(rules, replace(answers, ids=ids.where(~right, ids.max() + 1)))
+    rewards = rules.objective.reward_scale * (floats(right, ids) - estimates)
+    return torch.where(ids >= 0, rewards, no_answer_reward(rules, answers.group_size))
 
 
 def _toward_target(rules: Rules, answers: Answers, shares: Tensor, rewards: Tensor) -> Tensor:

@@ -89,4 +89,15 @@ class TargetGame(Game):
         return f"{rate:.0%} of the first step's traces gave none of the target's answers"
 
 
-GAMES = {"coherence": Coherence, "diversity": Diversity, "target": TargetGame}
+class Calibration(Game):
+    """Rewards giving each answer as often as it is right: maximises the Brier score of ν."""
+
+    counting = "calibration"
+
+
+GAMES = {
+    "coherence": Coherence,
+    "diversity": Diversity,
+    "target": TargetGame,
+    "calibration": Calibration,
+}

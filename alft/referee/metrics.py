@@ -17,6 +17,7 @@ from scipy.special import gammaln, xlogy
 from scipy.stats import bootstrap
 
 from alft.answers.groups import Group
+from alft.referee import calibration
 
 RESAMPLES = 1000
 MOST_RESAMPLED = 10**7
@@ -43,6 +44,9 @@ SHOWN = {
     "wording_agreement": Shown("Wordings that agree", compared=False, drawn=False),
     "majority_accuracy": Shown("Majority accuracy", drawn=False),
     "majority_gap": Shown("Majority − sampled", compared=False, drawn=False),
+    "brier_score": Shown("Brier score"),
+    "calibration_error": Shown("Calibration error", drawn=False),
+    "confident_accuracy": Shown("Accuracy of firmest half", drawn=False),
     "answer_entropy": Shown("Entropy within a prompt"),
     "top_answer_share": Shown("One answer for all prompts"),
     "no_answer_rate": Shown("No answer", compared=False, drawn=False),
@@ -112,6 +116,9 @@ def group_metrics(group: Group, most_k: int | None = None) -> dict[str, float]:
         elif group.is_open:
             metrics["distinct_right_answers"] = len(set(right) - {None})
         metrics["majority_gap"] = metrics["majority_accuracy"] - metrics["accuracy"]
+        metrics["majority_share"] = max(sizes, default=0) / size
+        if size > 1:
+            metrics["brier_score"] = calibration.brier_score(group)
         most_k = most_k or size
         for k in sorted({2**power for power in range(most_k.bit_length())} | {most_k}):
             metrics[f"pass_at_{k}"] = pass_at(k, size, correct)
@@ -125,8 +132,11 @@ def _distinct(sizes: Iterable[float]) -> float:
     return round(math.fsum(1 / size for size in sizes), 9)
 
 
-def prompt_metrics(groups: Sequence[Group]) -> list[dict[str, float]]:
-    """Each group's metrics, with its share of the answer that is most common over all groups."""
+def prompt_metrics(groups: Sequence[Group], held_out: bool = True) -> list[dict[str, float]]:
+    """Each group's metrics, with its part in those that depend on all groups.
+
+    A training batch has too few prompts for the metrics of calibration.
+    """
     everywhere: Counter[str] = Counter()
     for group in groups:
         everywhere.update(group.counts)
@@ -140,13 +150,15 @@ def prompt_metrics(groups: Sequence[Group]) -> list[dict[str, float]]:
             row["top_answer_share"] = group.counts[top] / len(group.traces)
         elif group.top_answer_share is not None:
             row["top_answer_share"] = group.top_answer_share
+    if held_out:
+        calibration.add_parts([row for row in rows if "brier_score" in row])
     return rows
 
 
 def summarise(groups: Sequence[Group], intervals: bool = False) -> dict[str, float]:
     """Each metric's mean over prompts. With `intervals`, also NAME_low and NAME_high: the ends of
     a 95% interval over the prompts."""
-    rows = prompt_metrics(groups)
+    rows = prompt_metrics(groups, held_out=intervals)
     columns = {
         name: np.array([row[name] for row in rows if name in row], dtype=float)
         for name in sorted(set().union(*rows))
@@ -159,6 +171,8 @@ def summarise(groups: Sequence[Group], intervals: bool = False) -> dict[str, flo
             # Resampling finds no kind of prompt that the sample lacks, so leave room for those.
             # With none right, that gives the interval of Clopper and Pearson.
             mean, unseen = summary[name], unseen_share(size) * is_share(name)
+            if is_share(name):
+                low, high = max(low, 0.0), min(high, 1.0)
             summary[f"{name}_low"] = min(low, mean * (1 - unseen))
             summary[f"{name}_high"] = max(high, mean + unseen * (1 - mean))
     return summary
@@ -180,7 +194,7 @@ def unseen_share(prompts: int) -> float:
 
 def is_share(metric: str) -> bool:
     """Whether a metric lies between 0 and 1."""
-    pattern = r"(\w+_)?accuracy|pass_at_\d+|\w+_(rate|share|agreement)|collision|target_distance"
+    pattern = r"(\w+_)?accuracy|pass_at_\d+|\w+_(rate|share|agreement|error|distance)|collision"
     return bool(re.fullmatch(pattern, metric)) and not _is_reward(metric)
 
 
@@ -190,7 +204,7 @@ def metric_labels(metrics: Collection[str], every_pass: bool = False) -> dict[st
     sizes = sorted({int(match[1]) for match in found if match} - {1})
     passes = [(f"pass_at_{k}", f"pass@{k}") for k in (sizes if every_pass else sizes[-1:])]
     rewards = [(n, n.replace("reward_", "Reward: ", 1)) for n in metrics if _is_reward(n)]
-    place = list(SHOWN).index("answer_entropy")
+    place = list(SHOWN).index("brier_score")
     items = [(name, shown.label) for name, shown in SHOWN.items()]
     return dict(items[:place] + passes + items[place:] + rewards)
 

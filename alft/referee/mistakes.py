@@ -22,6 +22,11 @@ def unsafe(game: Game, terms: Terms, group_size: int) -> Iterator[str]:
             f"no_answer_reward={silent:g} is more than an answer may get ({least:.3g}), so the "
             "model would learn to give none. Lower it, or leave it at its default."
         )
+    if rules.game == "calibration" and "gold" in terms:
+        yield (
+            "The calibration game rewards right answers already, and with a gold_weight it is no "
+            "proper score. Set that weight to 0."
+        )
     if "commonness" not in terms:
         return
     if game.counting == "diversity" or rules.needs_labels or "gold" in terms:
@@ -46,6 +51,7 @@ def warn_if_rarity_outranks_labels(rules: Rules, terms: Terms, group_size: int) 
     if gold <= most - least:
         warn(
             f"A rare wrong answer can outrank a right one: rarity is worth up to "
-            f"{most - least:.3g}, and being right {gold:g}. Set game.among=right for many "
-            "right answers, or game.among=wrong to explore until one is found."
+            f"{most - least:.3g}, and being right {gold:g}. To learn from labels and keep "
+            "plausible answers, set game=calibration. Or set game.among=right for many right "
+            "answers, or game.among=wrong to explore until one is found."
         )

@@ -38,8 +38,8 @@ class Game(Part):
     """
 
     counting: str | None = None
-    """The built-in game whose rewards `super().rewards` gives: "coherence", "diversity" or
-    "target". A new game leaves this None, and overrides `rewards`."""
+    """The built-in game whose rewards `super().rewards` gives: "coherence", "diversity", "target"
+    or "calibration". A new game leaves this None, and overrides `rewards`."""
     answers_vary_by_prompt = True
     """Set to False if every prompt should get the same answers. The collapse guard then allows
     that."""

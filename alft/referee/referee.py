@@ -53,7 +53,8 @@ class Referee:
     With several processes, give each one's referee all the groups. They then hold the same state.
 
     Args:
-        estimator: From `get_estimator`, or any object with a method `table(samples)`.
+        estimator: From `get_estimator`, or any object with a method `table(samples)`. By default
+            "aqp", or "euclidean" for the calibration game.
         game: A built-in game's name, or a subclass of `Game`. Its own settings are `options`.
         mode: "unbiased", or "paper", in which the KL term is left to the caller's loss.
         reader: How answers are found and compared: an `AnswerReader`, or an answer function.
@@ -85,7 +86,9 @@ class Referee:
         self.paraphrases = objective.paraphrases
         self.reader = reader if isinstance(reader, AnswerReader) else AnswerReader(function=reader)
         self.label_column = objective.label_column
-        source = get_estimator() if estimator is None else as_estimator(estimator)
+        kind = find_game(game)
+        default = "euclidean" if kind.counting == "calibration" else "aqp"
+        source = get_estimator(default) if estimator is None else as_estimator(estimator)
         self._is_kl_weight_given = objective.beta is not None
         if objective.beta is None:
             objective.beta = default_kl_weight(game, objective.reward_scale, source)
@@ -96,7 +99,6 @@ class Referee:
         asked, by_labels = objective.similarity, objective.among == "right"
         self.similarity = Similarity(asked, by_labels) if asked else None
 
-        kind = find_game(game)
         counting = kind.counting or "coherence"
         self.rules = Rules(objective, self.tables or source, counting, for_group_mean)
         if self.similarity:
@@ -172,7 +174,7 @@ class Referee:
     def require_columns(self, columns: Collection[str]) -> None:
         labelled = [name for name, (_, term) in self.terms.items() if term.needs_labels]
         labelled += [self.rules.estimator.name] * self.rules.estimator.needs_labels
-        labelled += [f"among={self.objective.among}"] * (self.objective.among != "all")
+        labelled += filter(None, [self.rules.needs_every_label])
         if labelled and self.label_column not in columns and not self.checker:
             raise InputError(
                 f"The {labelled[0]} reward needs labels in a column {self.label_column!r} or a "
@@ -191,7 +193,7 @@ class Referee:
 
     def check_rows(self, rows: Iterable[Mapping[str, Any]], name: str = "training") -> None:
         """Refuse the first row that the game cannot be played on."""
-        needs_label = name == "training" and self.objective.among != "all" and not self.checker
+        needs_label = name == "training" and not self.checker and self.rules.needs_every_label
         for number, row in enumerate(rows if self.columns or needs_label else (), 1):
             with faults_in(f"Row {number} of the {name} data"):
                 self.wordings(row)
@@ -199,7 +201,7 @@ class Referee:
                     read(row.get(column))
                 label = row.get(self.label_column)
                 if needs_label and (label in (None, "", []) or label != label):
-                    raise InputError(f"It has no label, which among={self.objective.among} needs.")
+                    raise InputError(f"It has no label, which {needs_label} needs.")
 
     def check(self, traces: Sequence[Trace], rows: Sequence[Mapping[str, Any]]) -> None:
         """Run any checker on many traces at once. `group` runs it on those that it has not seen."""
@@ -223,8 +225,8 @@ class Referee:
         group.paraphrases = self.wordings(row)[1:]
         group.votes = self.voters.votes(group.wordings) if self.voters else None
         # Votes and targets are kept by bare keys, and a new unit is no new right answer.
-        by_keys = self.voters or self.rules.game == "target" or self.objective.among == "right"
-        if not (by_keys or self.similarity):
+        by_keys = self.rules.game in ("target", "calibration") or self.objective.among == "right"
+        if not (by_keys or self.voters or self.similarity):
             self.reader.part_by_unit(group)
         self.game.prepare(group)
         return group

@@ -11,7 +11,7 @@ from alft.estimators.base import Estimator, checked_table
 from alft.estimators.group_tables import reward_table
 from alft.estimators.links import Array
 
-SIGNS = {"coherence": 1.0, "diversity": -1.0, "target": -1.0}
+SIGNS = {"coherence": 1.0, "diversity": -1.0, "target": -1.0, "calibration": -1.0}
 """σ of each built-in game."""
 
 
@@ -40,6 +40,13 @@ class Rules:
                 f"game=target needs an estimate of each answer's share, and {estimator.name} is a "
                 "baseline that has none. Use estimator=aqp, or another with a table."
             )
+        if self.game == "calibration" and estimator.name != "euclidean":
+            raise InputError(
+                f"With estimator={estimator.name}, game=calibration would not be a proper score. "
+                "Use estimator=euclidean, which is that game's default."
+            )
+        if self.game == "calibration" and objective.average_rate < 1:
+            raise InputError("game=calibration counts within a group. Set game.average_rate=1.")
         if objective.among != "all" and (self.game != "diversity" or estimator.needs_labels):
             raise InputError(
                 f"among={objective.among} needs game=diversity and an estimator that counts "
@@ -67,7 +74,14 @@ class Rules:
 
     @property
     def needs_labels(self) -> bool:
-        return self.estimator.needs_labels or self.objective.among != "all"
+        return self.estimator.needs_labels or self.needs_every_label is not None
+
+    @property
+    def needs_every_label(self) -> str | None:
+        """The setting, if any, under which a prompt with no label would be trained wrongly."""
+        if self.game == "calibration":
+            return "game=calibration"
+        return None if self.objective.among == "all" else f"among={self.objective.among}"
 
     @property
     def signed_scale(self) -> float:
@@ -93,7 +107,7 @@ class Rules:
     def require_soft_counts(self, setting: str) -> None:
         """Refuse rules that can count only equal answers. Rewards from labels count nothing."""
         obstacles = {
-            "game=target": self.game == "target",
+            f"game={self.game}": self.game in ("target", "calibration"),
             "reference voters": self.has_voters,
             f"estimator={self.estimator.name}": self.is_majority,
         }

@@ -24,6 +24,8 @@ def table(variants: Sequence[Variant]) -> tuple[list[str], list[list[str]]]:
     """The header and the rows: each untrained model, and where each job would end."""
     named = _named(variants)
     labels = _labels(named[0][1].after) | {"kl": "KL", "optimum_distance": "Distance from optimum"}
+    if all(forecast.settings["game.name"] != "calibration" for _, forecast in named):
+        labels.pop("brier_score", None)
     rows, start = [], None
     for variant, forecast in named:
         if forecast.before != start:
@@ -94,6 +96,8 @@ def _caution(settings: Row) -> str:
         return " Up to the reward scale, every estimator heads for one answer, and may collapse."
     if settings["game.name"] == "diversity" and is_counted and not weight:
         return " With no KL term, a real model goes on to answers that no sample gave."
+    if settings["game.name"] == "calibration" or not is_counted:
+        return " That is with each prompt's label learnt, and says nothing of unseen prompts."
     return ""
 
 

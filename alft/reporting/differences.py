@@ -86,7 +86,8 @@ class Comparison:
     def difference(self, variant: Variant, metric: str) -> Difference | None:
         other = self.baseline or self.start_of(variant)
         ours, theirs = variant.mean(metric), other.mean(metric)
-        if ours is None or theirs is None or other is variant:
+        is_a_change = metric == "kl" and not self.baseline  # The KL is from the start already.
+        if ours is None or theirs is None or other is variant or is_a_change:
             return None
         sides = [[run.by_prompt(metric, v.when) for run in v.finished] for v in (variant, other)]
         seen = [values for side in sides for values in side]
@@ -130,16 +131,16 @@ class Comparison:
         """The header and rows of a table of each variant's cost and course, as means over seeds."""
         label = SHOWN[self.headline].label
         header = ["Tokens sampled", "Minutes", f"{label}: last", "best", "at step", "forecast"]
-        header += ["Prompts won", "lost"]
+        header += ["Prompts won, lost"]
         forms = ["{:,.0f}", "{:.1f}", "{:.3f}", "{:.3f}", "{:.0f}", "{:.3f}", "{:.0f}", "{:.0f}"]
         rows = []
         for variant in self.variants:
             figures = (self._course(run, variant) for run in variant.finished)
             columns = [[v for v in own if v is not None] for own in zip(*figures, strict=True)]
-            cells = (
-                f.format(mean(own)) if own else "" for f, own in zip(forms, columns, strict=False)
-            )
-            rows += [[variant.name, *cells]] if columns else []
+            if columns:
+                pairs = zip(forms, columns, strict=True)
+                *cells, won, lost = (form.format(mean(own)) if own else "" for form, own in pairs)
+                rows.append([variant.name, *cells, won and f"{won}, {lost}"])
         return ["Cost and course", *header], rows
 
     def _course(self, run: Run, variant: Variant) -> list[float | None]:

@@ -13,6 +13,7 @@ from alft.referee.metrics import SHOWN
 from alft.reporting import naming, plotting
 from alft.reporting.comparison import Variant
 from alft.reporting.differences import Comparison
+from alft.reporting.reliability import reliability
 from alft.reporting.rollouts import counted_with
 from alft.reporting.target_plots import target_bars
 from alft.reporting.trade_off import axis_of, colours_of, trade_off
@@ -24,6 +25,7 @@ def render(title: str, comparison: Comparison, faults: list[str], across: str | 
     runs, variants = comparison.runs, comparison.variants
     figures = {
         "trade_off": trade_off(comparison.drawn, across) if comparison.labels else None,
+        "reliability": reliability(variants, across),
         "bars": target_bars(variants),
         "curves": _curves(variants, across),
     }

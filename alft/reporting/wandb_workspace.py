@@ -5,6 +5,7 @@ import wandb_workspaces.workspaces as workspaces
 
 SECTIONS = {
     "Held-out accuracy": ("eval/accuracy", "eval/greedy_accuracy", "eval/majority_accuracy"),
+    "Calibration": ("eval/brier_score", "eval/calibration_error", "eval/confident_accuracy"),
     "Sharpening within a prompt": ("eval/answer_entropy", "eval/collision", "train/unanimous_rate"),
     "One answer for all prompts": (
         "eval/top_answer_share",

@@ -106,6 +106,9 @@ def _whole_and_half(referee: Referee, sampled: list[Group]) -> list[AnswerShares
     needs_labels = referee.rules.needs_labels or referee.terms
     if needs_labels and not any(group.is_labelled for group in groups):
         raise InputError("Its reward needs labels, and the samples have none.")
+    asked = [(repr(group.prompt), group.label) for group in groups if group.prompt is not None]
+    if needs_labels and len(set(asked)) > len(dict(asked)):
+        raise InputError("A forecast cannot model a prompt whose label varies between rows.")
     halves = [group.with_traces(group.traces[::2]) for group in groups]
     return [AnswerShares.of(groups), AnswerShares.of(halves)]
 

@@ -71,7 +71,7 @@ class GameGRPOTrainer(GRPOTrainer):
         reward_funcs: Optional. Their rewards, times `args.reward_weights`, add to the game's.
         args: The objective, and all of TRL's settings.
         estimator: From `get_estimator`, or any object with a method `table(samples)`. By default
-            `get_estimator("aqp")`.
+            "aqp", or "euclidean" for the calibration game.
         extract_answer: A function from a completion to its answer or None, or an `AnswerReader`.
         **others: `GRPOTrainer`'s other arguments, such as `peft_config` and `callbacks`.
 

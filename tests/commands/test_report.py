@@ -149,7 +149,7 @@ def test_cost_best_step_and_prompts_won_come_from_the_runs_logs(alft, finished):
     (run,) = read_runs(Path("grid"))[0]
     tokens = f"{(11 + 12 + 13 + 14) * run.settings['K'] * run.settings['prompts_per_step']:,}"
     assert Comparison([run]).costs()[1] == [
-        ["trained", tokens, "3.0", "0.500", "0.700", "2", "", "2", "1"]
+        ["trained", tokens, "3.0", "0.500", "0.700", "2", "", "2, 1"]
     ]
 
 

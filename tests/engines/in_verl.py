@@ -24,6 +24,7 @@ ORDER = [0, 4, 1, 5, 2, 6, 3, 7]
 RESPONSES = torch.tensor([0, 1, 2, 3, 2, 4, 5, 0])[ORDER, None].repeat(1, 3)
 UIDS = list("pq") * 4
 GAMES = [("coherence", "all"), *(("diversity", among) for among in ("all", "right", "wrong"))]
+GAMES += [("calibration", "all")]
 
 
 async def scored(kind=NaiveRewardManager, **options):
@@ -70,7 +71,8 @@ scores = [row["reward_score"] for row in found]
 
 for game, among in GAMES:
     name = f"alft_{game}_{among}".removesuffix("_all")
-    expected = group_advantages(IDS, get_estimator(), game, correct=IDS == 0, among=among)
+    estimator = get_estimator("euclidean" if game == "calibration" else "aqp")
+    expected = group_advantages(IDS, estimator, game, correct=IDS == 0, among=among)
     expected = expected.flatten()[ORDER]
     assert_advantages(compute_advantage(batch_of(scores, UIDS), name), expected)
 

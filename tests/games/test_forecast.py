@@ -61,6 +61,7 @@ def expected_advantages(referee, policy):
         {"game": "diversity", "among": "right"},
         {"game": "diversity", "among": "wrong"},
         {"game": "target"},
+        {"game": "calibration", "estimator": "euclidean"},
         {"game": HasTwin},
         {"gold_weight": 1.0},
     ],
@@ -111,7 +112,7 @@ def test_each_metric_is_what_an_evaluation_finds_on_average():
     found = summarise([referee.group(ROW | {"prompt": str(n)}, own) for n, own in enumerate(draws)])
     foretold = shares_of(referee).metrics(policy, 6)
     assert foretold.pop("kl") == pytest.approx(policy @ np.log(policy * 20 / [*COUNTS.values()]))
-    assert foretold.keys() >= {"accuracy", "pass_at_6", "majority_accuracy", "target_distance"}
+    assert foretold.keys() >= {"brier_score", "pass_at_6", "majority_accuracy", "target_distance"}
     assert foretold == pytest.approx({name: found[name] for name in foretold}, abs=0.025)
 
 

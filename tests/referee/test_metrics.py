@@ -20,6 +20,8 @@ def test_one_prompt_worked_by_hand():
         "accuracy": 2 / 6,
         "majority_accuracy": 1 / 2,
         "majority_gap": 1 / 6,
+        "majority_share": 2 / 6,
+        "brier_score": 1 - 2 * 2 / 6 + 2 / 15,
         "answer_entropy": -(0.8 * math.log(0.4) + 0.2 * math.log(0.2)),
         "collision": 2 / 15,
         "distinct_answers": 3,

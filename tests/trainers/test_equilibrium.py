@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 import torch
+from datasets import Dataset
 
 from alft.estimators import get_estimator
 from alft.games import FiniteGame, total_variation
@@ -119,3 +120,29 @@ def test_a_kl_weight_settles_between_the_start_and_the_target(tmp_path):
     print(f"target with KL: {before:.3f} -> {after:.3f}")
     assert before > 0.3
     assert after < 0.05
+
+
+def test_calibration_ends_at_the_shares_of_a_prompts_labels_where_gold_ends_on_one(tmp_path):
+    labels = "ccccccccbbbbbddd"
+    shares = np.array([labels.count(letter) / len(labels) for letter in ANSWERS])
+    ends = {}
+    for game, estimator in (("calibration", None), ("coherence", get_estimator("gold"))):
+        tiny.trainer(
+            tmp_path,
+            network := zipf_model(),
+            Dataset.from_dict({"prompt": ["?"] * len(labels), "answer": list(labels)}),
+            letters=LETTERS,
+            answer=answer,
+            parts={"estimator": estimator},
+            game=game,
+            num_generations=8,
+            per_device_train_batch_size=128,
+            max_completion_length=3,
+            max_steps=150,
+            learning_rate=3e-3,
+            lr_scheduler_type="linear",
+        ).train()
+        ends[game] = answer_distribution(network)
+    print({game: end.round(3) for game, end in ends.items()})
+    assert total_variation(ends["calibration"], shares) < 0.05
+    assert ends["coherence"].max() > 0.95

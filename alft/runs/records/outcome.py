@@ -30,7 +30,8 @@ def decline(settings: Settings, evaluations: list[Row]) -> Row | None:
     start = dict(zip(first["prompts"], first["metrics"][metric], strict=True))
     ends = zip(map(start.get, last["prompts"]), last["metrics"][metric], strict=True)
     pairs = [pair for pair in ends if None not in pair]
-    changes = [after - before for before, after in pairs]
+    sign = -1 if metric == "brier_score" else 1
+    changes = [sign * (after - before) for before, after in pairs]
     if len(set(changes)) > 1:
         chance = stats.ttest_1samp(changes, 0, alternative="less").pvalue
     else:  # All prompts have changed alike, as tosses of a coin might.
@@ -46,6 +47,8 @@ def _to_be_kept(settings: Settings) -> str | None:
     game = settings.game
     if game.name == "target":
         return None
+    if game.name == "calibration":
+        return "brier_score"
     sharpens = game.name == "coherence" or game.among == "right"
     sharpens |= settings.estimator_name in ("gold", "maxrl")
     if sharpens and settings.estimator_name != "pass_at_k":
@@ -60,7 +63,7 @@ def faults(summary: Row) -> list[str]:
         found.append(f"collapsed at step {collapse['step']}")
     if fall := summary.get("decline"):
         label = metric_labels([fall["metric"]]).get(fall["metric"], "pass@1").lower()
-        found.append(
-            f"ended under its start: {label} fell from {fall['before']:.3f} to {fall['after']:.3f}"
-        )
+        before, after = fall["before"], fall["after"]
+        way = "fell" if after < before else "rose"
+        found.append(f"ended under its start: {label} {way} from {before:.3f} to {after:.3f}")
     return found
