@@ -35,7 +35,9 @@ def measure(folder: Path, method: str, seed: int) -> Result:
             train_fully(trainer)
         test = trainer.eval_dataset.to_list()
         train = trainer.train_dataset.to_list()[: len(test)]
-        return {"train": marks(trainer, train), "test": marks(trainer, test)}
+        parts = {"test": test, "train": train} if method in RIVALS else {"test": test}
+        found = {name: marks(trainer, rows) for name, rows in parts.items()}
+        return found | {"guard": trainer.referee.guard.collapsed_at}
 
 
 def marks(trainer: Any, rows: list[dict[str, Any]]) -> dict[str, Result]:
@@ -55,7 +57,7 @@ def marks(trainer: Any, rows: list[dict[str, Any]]) -> dict[str, Result]:
             last = model.eval()(**batch, position_ids=positions, logits_to_keep=1).logits[:, -1]
         logits.append(last[:, list(keys)].double())
     word_of_token = torch.tensor([words[key] for key in keys.values()])
-    labels = np.array([words[reader.label_key(row["answer"])] for row in rows])
+    labels = np.array([words.get(reader.label_key(row["answer"]), -1) for row in rows])
     found = {}
     for temperature in TEMPERATURES:
         tokens = (torch.cat(logits) / temperature).softmax(dim=1)
@@ -65,7 +67,8 @@ def marks(trainer: Any, rows: list[dict[str, Any]]) -> dict[str, Result]:
 
 
 def scores(chances: np.ndarray, labels: np.ndarray) -> Result:
-    right, top = chances[np.arange(len(labels)), labels], chances.max(axis=1)
+    """A label of −1 is no capitalised word, and cannot be given."""
+    right, top = chances[np.arange(len(labels)), labels] * (labels >= 0), chances.max(axis=1)
     is_right = chances.argmax(axis=1) == labels
     error = np.abs(np.bincount(bins_of(top), is_right - top)).sum() / len(labels)
     brier = 1 - 2 * right + (chances**2).sum(axis=1)

@@ -46,14 +46,23 @@ class CollapseGuard:
     drift: float | None = None
 
     def observe(
-        self, groups: Sequence[Group], step: int, similarity: Similarity | None = None
+        self,
+        groups: Sequence[Group],
+        step: int,
+        similarity: Similarity | None = None,
+        by_labels: bool = False,
     ) -> bool:
-        """Take in a step's groups. True at the step when collapse is first seen."""
+        """Take in a step's groups. True at the step when collapse is first seen.
+
+        Labels may rightly teach many prompts one answer. So where the reward comes from labels,
+        `by_labels` counts each prompt's right answer as unlike any other.
+        """
         for group in groups:
             name = str(zlib.crc32(json.dumps(group.prompt, default=plain).encode()))
             self.recent.pop(name, None)
             if tied := group.winners:
-                names = [tied[0].answer] if similarity else [trace.key for trace in tied]
+                keys = [f"right {name}" if by_labels and group.is_right(t) else t.key for t in tied]
+                names = [tied[0].answer] if similarity else keys
                 self.recent[name] = list(dict.fromkeys(map(str, names)))
         self.recent = dict(list(self.recent.items())[-max(WINDOW, len(groups)) :])
         self.groups_seen += len(groups)

@@ -311,7 +311,8 @@ class Referee:
         for part in self._parts.values():
             part.observe(round)
         is_watched = self.game.answers_vary_by_prompt
-        if is_watched and self.guard.observe(round.groups, self.steps, self.similarity):
+        by_labels = self.rules.needs_labels or "gold" in self.terms
+        if is_watched and self.guard.observe(round.groups, self.steps, self.similarity, by_labels):
             return self.guard.report()
         return None
 

@@ -116,3 +116,15 @@ def test_their_intervals_cover_the_truth():
         parts = np.array([[r["calibration_error"], r["confident_accuracy"]] for r in rows])
         misses.append(abs(parts.mean(0) - [1 / 6, 7 / 12]) > 1.96 * parts.std(0) / 20)
     assert (np.mean(misses, axis=0) < 0.1).all()
+
+
+@pytest.mark.parametrize(("learnt", "collapses"), [("label", False), ("7", True)])
+def test_labels_that_teach_many_prompts_one_answer_are_no_collapse(learnt, collapses):
+    referee = Referee(game="calibration")
+    for step in range(16):
+        rows = [{"prompt": str(n), "answer": n % 3} for n in range(16 * step, 16 * step + 16)]
+        late = [row["answer"] if learnt == "label" else learnt for row in rows]
+        answers = late if step > 5 else [row["prompt"] for row in rows]
+        pairs = zip(rows, answers, strict=True)
+        referee.judge([referee.group(row, [f"#### {answer}"] * 2) for row, answer in pairs])
+    assert (referee.guard.collapsed_at is not None) == collapses
