@@ -9,14 +9,15 @@ beside the runs.
 
 import argparse
 import json
+from collections.abc import Callable
 from contextlib import nullcontext
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 from tqdm.auto import tqdm
 
 from alft import storage
-from alft.answers.groups import Group
 from alft.cli import terminal
 from alft.cli.inputs import add_settings
 from alft.configs.data_settings import DataSettings
@@ -31,7 +32,7 @@ from alft.reporting.trade_off import trade_off
 from alft.runs import forecasting
 from alft.runs.config.building import build_reader
 from alft.runs.config.overrides import key_of
-from alft.runs.records.forecasts import save_forecasts
+from alft.runs.records.forecasts import checksums, save_forecasts
 from alft.runs.sweeps import plan
 
 
@@ -55,12 +56,11 @@ def run(options: argparse.Namespace) -> None:
     overrides = [line for line in options.overrides if key_of(line) not in ("output_dir", "seed")]
     combinations = plan.combinations(overrides, options.config_dir)
     jobs = [(own.label, own.composed(options.config_dir)) for own in combinations]
-    swept = list(map(key_of, combinations[0].swept))
-    if options.samples and len({repr(forecasting.start_of(job)) for _, job in jobs}) > 1:
+    if options.samples and len({forecasting.start_of(job, {}) for _, job in jobs}) > 1:
         raise InputError("These jobs have different models or prompts, and --samples is of one.")
 
     with storage.claimed(options.out) if options.out and is_main() else nullcontext():
-        found = forecasting.forecasts(jobs, swept, partial(_samples, options, root))
+        found = forecasting.forecasts(jobs, _inputs(options), partial(_samples, options, root))
         forecasts = list(tqdm(found, "Forecasting", len(jobs), leave=False, disable=None))
         if not is_main():
             return
@@ -85,20 +85,32 @@ def _swept_values(settings: Settings, swept: list[str]) -> dict[str, object]:
     return {key_of(line): values.get(key_of(line), line.partition("=")[2]) for line in swept}
 
 
-def _samples(options: argparse.Namespace, root: Path, settings: Settings) -> list[Group]:
-    path = options.samples or root / forecasting.samples_name(settings, options.n)
-    if options.samples or path.exists():
-        notice(f"Using the samples in {path}.")
-        saved = saved_settings(path, settings.data.encoding)
-        if saved and not any(key_of(line).startswith("answers.") for line in options.overrides):
-            answers = settings.answers.model_copy(update=saved)
-        else:
-            answers, saved = settings.answers, {}
-            answers.follow_data("all" if have_options(path, settings.data) else None)
-        source = settings.data if options.samples else DataSettings.model_validate({"name": "file"})
-        return read_labelled(path, build_reader(answers), source, as_saved=bool(saved))[0]
-    groups = forecasting.sample_start(settings, options.n)
-    if is_main():
-        write_rollouts(path, groups, settings.answers.model_dump())
-        notice(f"Kept the samples in {path}.")
-    return groups
+def _inputs(options: argparse.Namespace) -> Callable[[Settings], dict[str, Any]]:
+    """With a file of samples, no model or data is looked at."""
+    if options.samples:
+        return lambda _: {}
+    from alft.runs.preflight import Preflight
+
+    preflight = Preflight(1)
+    return lambda settings: checksums(preflight.fingerprints(settings))
+
+
+def _samples(
+    options: argparse.Namespace, root: Path, settings: Settings, start: str
+) -> forecasting.Samples:
+    path = options.samples or root / f"samples-{start}-{options.n}.jsonl"
+    if not (options.samples or path.exists()):
+        groups, answers = forecasting.sample_start(settings, options.n)
+        if is_main():
+            write_rollouts(path, groups, answers.model_dump())
+            notice(f"Kept the samples in {path}.")
+        return groups, answers
+    notice(f"Using the samples in {path}.")
+    source = settings.data if options.samples else DataSettings.model_validate({"name": "file"})
+    saved = saved_settings(path, source.encoding)
+    if options.samples and any(key_of(line).startswith("answers.") for line in options.overrides):
+        saved = {}
+    answers = settings.answers.model_copy(update=saved)
+    if not saved:
+        answers.follow_data("all" if have_options(path, source) else None)
+    return read_labelled(path, build_reader(answers), source, as_saved=bool(saved))[0], answers

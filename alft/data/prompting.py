@@ -8,6 +8,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from hashlib import sha256
 from itertools import chain, islice
+from math import gcd
 from typing import Any
 
 from datasets import Dataset
@@ -240,16 +241,18 @@ def build_prompts(
 def without_copies(rows: Sequence[Mapping[str, Any]]) -> list[int]:
     """The places of the rows to evaluate. A prompt that is only repeated is one prompt.
 
-    Rows that differ, as in their labels, are separate observations of a prompt, and all stay.
+    Where a set has one prompt in rows that differ, as in their labels, each row is an observation.
+    Then only a repetition of the whole set is taken out.
     """
-    by_prompt = defaultdict(list)
+    sets: dict[object, dict[str, list[int]]] = defaultdict(lambda: defaultdict(list))
     for place, row in enumerate(rows):
-        by_prompt[repr((row.get("prompt"), row.get(SET_COLUMN)))].append(place)
-    kept = (
-        own[:1] if len({repr(rows[place]) for place in own}) == 1 else own
-        for own in by_prompt.values()
-    )
-    return sorted(chain.from_iterable(kept))
+        sets[row.get(SET_COLUMN)][repr(row)].append(place)
+    kept = []
+    for copies in (list(own.values()) for own in sets.values()):
+        prompts = {repr(rows[first].get("prompt")) for first, *_ in copies}
+        every = gcd(*map(len, copies)) if len(prompts) < len(copies) else len(rows)
+        kept += [place for own in copies for place in own[::every]]
+    return sorted(kept)
 
 
 def _part(name: str) -> str:

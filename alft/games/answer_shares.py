@@ -4,6 +4,7 @@ from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy.special import entr, rel_entr
@@ -34,8 +35,11 @@ class AnswerShares:
         """A target's unsampled answers share half a sample, so that they can be learnt."""
         distinct, start = [], []
         for group in groups:
-            names = [(trace.key, group.is_right(trace)) for trace in group.traces]
-            counts: dict[tuple[str | None, bool], float] = dict(Counter(names).most_common())
+            # Where units tell answers with one key apart, their agreements differ.
+            rows = [()] * len(group.traces) if group.agreement is None else group.agreement
+            pairs = zip(group.traces, rows, strict=True)
+            names = [(trace.key, group.is_right(trace), *row) for trace, row in pairs]
+            counts: dict[Any, float] = dict(Counter(names).most_common())
             traces = list(map(dict(zip(names, group.traces, strict=True)).__getitem__, counts))
             weights = list(counts.values())
             for key, share in group.target.shares.items() if group.target else ():
@@ -90,8 +94,15 @@ class AnswerShares:
         return np.asarray(logits - np.log(self.by_prompt(np.exp(logits)))[self.owners])
 
     def distance(self, policy: Array, other: Array) -> float:
-        """The total variation, as a mean over prompts."""
-        return float(self.by_prompt(np.abs(policy - other)).mean() / 2)
+        """The total variation among answers, as a mean over prompts.
+
+        No answer is left out, since its default reward, and so its optimal share, changes with K.
+        """
+        first, second = (
+            own / self.by_prompt(own).clip(min=1e-300)[self.owners]
+            for own in (policy * (self.ids >= 0), other * (self.ids >= 0))
+        )
+        return float(self.by_prompt(np.abs(first - second)).mean() / 2)
 
     def metrics(self, policy: Array, samples: int) -> dict[str, float]:
         """What an evaluation with so many samples for each prompt would find, on average."""

@@ -49,6 +49,8 @@ def _beyond_the_model(referee: Referee) -> Iterator[str]:
     yield from (f"the reward term {name}" for name in referee.terms if name != "gold")
     if referee.voters:
         yield "trainer.voters=reference"
+    if referee.paraphrases:
+        yield "trainer.paraphrases"
     if referee.similarity:
         yield "answers.similarity"
     if objective.scaling not in ("none", "group" if objective.mode == "paper" else "none"):

@@ -278,7 +278,7 @@ def _among(rules: Rules, answers: Answers, rewards: Tensor) -> Tensor:
 def _for_calibration(rules: Rules, answers: Answers, estimates: Tensor | None) -> Tensor:
     """R_i = β·(1[z_i is right] − (X_i − 1)/(K − 1)), where all right answers count as one.
 
-    Its gradient is that of ν(z*) − ½·Σ ν(z)², which is half the Brier score for the label z*.
+    Its gradient is that of ν(z*) − ½·Σ ν(z)², which is (1 − Brier score)/2 for the label z*.
     """
     right, ids = answers.right(needed_by="game=calibration"), answers.ids.long()
     if estimates is None:

@@ -93,6 +93,9 @@ class Calibration(Game):
     """Rewards giving each answer as often as it is right: maximises the Brier score of ν."""
 
     counting = "calibration"
+    answers_vary_by_prompt = (
+        False  # Prompts that it cannot tell apart rightly get one distribution.
+    )
 
 
 GAMES = {

@@ -13,11 +13,24 @@ BINS = 10
 
 def brier_score(group: Group) -> float:
     """The U-statistic of 1 − 2·ν(z*) + Σ ν(z)², with all right answers as one. Lower is better."""
-    size, answered = len(group.traces), [trace for trace in group.traces if trace.key is not None]
-    wrong = Counter(trace.key for trace in answered if not group.is_right(trace))
-    right = len(answered) - wrong.total()
-    pairs = sum(count * (count - 1) for count in (right, *wrong.values()))
+    size, (right, *wrong) = len(group.traces), _counts(group)
+    pairs = sum(count * (count - 1) for count in (right, *wrong))
     return 1 - 2 * right / size + pairs / (size * (size - 1))
+
+
+def pooled_majority(group: Group) -> dict[str, float]:
+    """The majority's share and its accuracy, where several right answers count as one."""
+    counts = _counts(group)
+    top = max(counts)
+    accuracy = (counts[0] == top > 0) / counts.count(top)
+    return {"majority_share": top / len(group.traces), "pooled_majority_accuracy": accuracy}
+
+
+def _counts(group: Group) -> list[int]:
+    """Of all right answers together, and then of each wrong one."""
+    answered = [trace for trace in group.traces if trace.key is not None]
+    wrong = Counter(trace.key for trace in answered if not group.is_right(trace))
+    return [len(answered) - wrong.total(), *wrong.values()]
 
 
 def bins_of(shares: np.ndarray) -> np.ndarray:
@@ -34,7 +47,9 @@ def add_parts(rows: Sequence[dict[str, float]]) -> None:
     if len(rows) < 2:
         return
     shares = np.array([row["majority_share"] for row in rows])
-    right = np.array([row["majority_accuracy"] for row in rows])
+    right = np.array(
+        [row.get("pooled_majority_accuracy", row["majority_accuracy"]) for row in rows]
+    )
     bins, gaps = bins_of(shares), right - shares
     errors = np.sign(np.bincount(bins, gaps))[bins] * gaps
     # Prompts that tie at the median share what is left of the half.

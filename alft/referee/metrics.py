@@ -117,6 +117,8 @@ def group_metrics(group: Group, most_k: int | None = None) -> dict[str, float]:
             metrics["distinct_right_answers"] = len(set(right) - {None})
         metrics["majority_gap"] = metrics["majority_accuracy"] - metrics["accuracy"]
         metrics["majority_share"] = max(sizes, default=0) / size
+        if group.is_open:
+            metrics |= calibration.pooled_majority(group)
         if size > 1:
             metrics["brier_score"] = calibration.brier_score(group)
         most_k = most_k or size

@@ -311,7 +311,7 @@ class Referee:
         for part in self._parts.values():
             part.observe(round)
         is_watched = self.game.answers_vary_by_prompt
-        by_labels = self.rules.needs_labels or "gold" in self.terms
+        by_labels = self.rules.needs_labels
         if is_watched and self.guard.observe(round.groups, self.steps, self.similarity, by_labels):
             return self.guard.report()
         return None

@@ -13,6 +13,7 @@ from alft.runs.records.forecasts import Forecast
 NEAR = 0.1
 """A job is near the optimum if this share of the untrained model's distance from it is left."""
 WIDTH = 100
+WITH_LABELS = "A forecast with labels has learnt its own prompts', and says nothing of unseen ones."
 UNKNOWN = (
     "A forecast is of a policy that can learn anything, trained to its end on these prompts. It "
     "cannot know of new skills, of answers that no sample gave, of what one prompt teaches about "
@@ -62,6 +63,8 @@ def _smallest_sizes(variants: Sequence[Variant]) -> Iterator[str]:
         best = next((own for own in forecasts if _left(own) <= NEAR), forecasts[-1])
         size, left = f"K={best.settings['K']}", f"{_left(best):.0%} of the start's distance is left"
         verdict = f"{size}, where {left}" if _left(best) <= NEAR else f"none. At {size}, {left}"
+        if best.after["optimum_distance_at_start"] < 1e-4:
+            verdict = "any. By these samples, the untrained model is there already"
         yield f"{name}: {verdict}."
 
 
@@ -86,18 +89,18 @@ def _trades(variants: Sequence[Variant]) -> Iterator[str]:
             f"{labels[metric].lower()} {best.before[metric]:.3f} → {best.after[metric]:.3f}"
             for metric in dict.fromkeys([*gain_and_cost(best.after), "answer_entropy"])
         )
-        yield f"{name}: {', '.join(changes)}.{_caution(best.settings)}"
+        yield f"{name}: {', '.join(changes)}.{_caution(best)}"
 
 
-def _caution(settings: Row) -> str:
+def _caution(forecast: Forecast) -> str:
+    settings = forecast.settings
     weight, scale = settings["game.kl_weight"], settings["game.reward_scale"]
-    is_counted = settings["estimator.name"] not in ("gold", "maxrl", "pass_at_k")
-    if settings["game.name"] == "coherence" and is_counted and weight <= scale:
-        return " Up to the reward scale, every estimator heads for one answer, and may collapse."
-    if settings["game.name"] == "diversity" and is_counted and not weight:
+    if forecast.uses_labels:
+        return f" {WITH_LABELS}"
+    if settings["game.name"] == "coherence" and weight <= scale:
+        return " Up to the reward scale, the optimum is one answer, and a real model may collapse."
+    if settings["game.name"] == "diversity" and not weight:
         return " With no KL term, a real model goes on to answers that no sample gave."
-    if settings["game.name"] == "calibration" or not is_counted:
-        return " That is with each prompt's label learnt, and says nothing of unseen prompts."
     return ""
 
 

@@ -12,7 +12,7 @@ from alft.errors import InputError
 from alft.reporting import naming
 from alft.runs.records import outcome
 from alft.runs.records.folder import EVAL_PROMPTS, EVAL_SAMPLES, LOGS, TARGETS, TIMES, RunFolder
-from alft.runs.records.forecasts import Forecast
+from alft.runs.records.forecasts import Forecast, checksums, decides_the_end
 
 Row = dict[str, Any]
 
@@ -34,6 +34,10 @@ class Run:
     examples: list[Row] = field(default_factory=list)
     """For each evaluation, a few prompts' traces."""
     times: list[Row] = field(default_factory=list)
+
+    def __post_init__(self) -> None:
+        self.stored = dict(self.settings)
+        """Its settings without the defaults that are spelt out for comparison."""
 
     @property
     def status(self) -> str:
@@ -100,14 +104,12 @@ def read_runs(root: Path) -> tuple[list[Run], list[str]]:
         name = root.resolve().name if is_root else folder.path.relative_to(root).as_posix()
         try:
             stored, record = folder.read_config()
-            inputs = {f"{part}.checksum": str(record.get(part))[:8] for part in ("model", "data")}
-            inputs |= {f"{own}.checksum": code for own, code in record["code"].items()}
             defaults[name] = {f"trainer.{key}": value for key, value in record["trainer"].items()}
             metrics, evaluations, samples = map(folder.rows, LOGS)
             sample = samples[-1] if samples else None
             run = Run(
                 name,
-                defining(stored) | inputs,
+                defining(stored) | checksums(record),
                 folder.summary(),
                 metrics,
                 evaluations,
@@ -135,18 +137,17 @@ def read_runs(root: Path) -> tuple[list[Run], list[str]]:
 def variants(runs: Sequence[Run], forecasts: Sequence[Forecast] = ()) -> list[Variant]:
     """Runs are averaged only where nothing but their seed differs."""
     rows = _comparable([run.settings for run in runs])
-    # A forecast does not depend on the other settings, so it takes those of its nearest run.
+    members: list[tuple[Run | Forecast, dict[str, str]]] = list(zip(runs, rows, strict=True))
     for forecast in forecasts:
-        own = _as_text(forecast.settings)
-        nearest = max(rows[: len(runs)], key=lambda row: len(row.items() & own.items()), default={})
-        rows.append(nearest | own)
+        own = [row for run, row in zip(runs, rows, strict=True) if forecast.is_for(run.stored)]
+        members += [(forecast, row) for row in own or [_beside(forecast, runs, rows)]]
+    rows = [row for _, row in members]
     keys = dict.fromkeys(key for row in rows for key in row)
     varying = [key for key in keys if len({row.get(key) for row in rows}) > 1]
     found: dict[str, Variant] = {}
-    members: list[Run | Forecast] = [*runs, *forecasts]
-    for member, row in zip(members, rows, strict=True):
-        own = {key: row[key] for key in varying if key in row}
-        variant = found.setdefault(repr(own), Variant(own))
+    for member, row in members:
+        settings = {key: row[key] for key in varying if key in row}
+        variant = found.setdefault(repr(settings), Variant(settings))
         if isinstance(member, Run):
             variant.runs.append(member)
         else:
@@ -155,6 +156,16 @@ def variants(runs: Sequence[Run], forecasts: Sequence[Forecast] = ()) -> list[Va
     for variant, words in zip(ordered, naming.words([v.settings for v in ordered]), strict=True):
         variant.words = words
     return ordered
+
+
+def _beside(forecast: Forecast, runs: Sequence[Run], rows: list[dict[str, str]]) -> dict[str, str]:
+    """A forecast with no run takes the settings that it does not depend on from the nearest."""
+    own = _as_text(forecast.settings)
+    if not runs:
+        return own
+    run, row = max(zip(runs, rows, strict=True), key=lambda p: len(p[1].items() & own.items()))
+    decisive = {key for key in run.stored if decides_the_end(key) and "checksum" not in key}
+    return {key: value for key, value in row.items() if key not in decisive - own.keys()} | own
 
 
 def _comparable(settings: list[Row]) -> list[dict[str, str]]:

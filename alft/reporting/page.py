@@ -11,6 +11,7 @@ from matplotlib.figure import Figure
 from alft.errors import harmless
 from alft.referee.metrics import SHOWN
 from alft.reporting import naming, plotting
+from alft.reporting.advice import WITH_LABELS
 from alft.reporting.comparison import Variant
 from alft.reporting.differences import Comparison
 from alft.reporting.reliability import reliability
@@ -41,6 +42,7 @@ def render(title: str, comparison: Comparison, faults: list[str], across: str | 
         collapsed=sum(bool(run.summary and run.summary["collapse"]) for run in runs),
         comparison=comparison,
         pictures={name: figure and _picture(figure) for name, figure in figures.items()},
+        caution=WITH_LABELS * any(v.forecast.uses_labels for v in comparison.drawn if v.forecast),
         faults=faults,
         zip=zip,
         filled=naming.filled_columns,

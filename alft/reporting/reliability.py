@@ -40,6 +40,7 @@ def _points(runs: list[Run], when: str) -> np.ndarray:
     pairs = []
     for run in runs:
         right = run.by_prompt("majority_accuracy", when)
+        right |= run.by_prompt("pooled_majority_accuracy", when)
         pairs += [(share, right[p]) for p, share in run.by_prompt("majority_share", when).items()]
     table = np.array(pairs).reshape(-1, 2)
     bins = bins_of(table[:, 0])

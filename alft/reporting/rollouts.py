@@ -55,10 +55,16 @@ def read_labelled(
 
 
 def _pooled(groups: list[Group], reader: AnswerReader) -> list[Group]:
-    """Rows with one prompt and label are one group, unless they are of different training steps."""
+    """Rows with one prompt and label are one group, unless they are of different training steps.
+
+    Where a prompt's label varies, each row of several samples is an observation by itself.
+    """
+    asked = {(repr(group.prompt), group.label) for group in groups if group.prompt is not None}
+    labels_vary = len(asked) > len(dict(asked))
     pools: dict[str | int, list[Group]] = defaultdict(list)
     for place, group in enumerate(groups):
         stands_alone = group.prompt is None or "step" in group.row or group.row.get("agreement")
+        stands_alone = stands_alone or (labels_vary and len(group.traces) > 1)
         name = place if stands_alone else repr((group.prompt, group.label, group.target))
         pools[name].append(group)
     for first, *others in pools.values():

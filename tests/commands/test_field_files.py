@@ -11,6 +11,7 @@ from peft import LoraConfig, get_peft_model
 from transformers import AutoModelForCausalLM
 
 from alft.answers import AnswerReader
+from alft.data.prompting import without_copies
 from alft.data.rendering import Renderer
 from alft.data.replies import Replies
 from alft.errors import InputError
@@ -215,3 +216,13 @@ def test_game_reward_takes_none_for_no_answer_and_nan_for_no_label():
     for settings in ({"estimator": "gold"}, {"game": "diversity", "among": "right"}):
         with pytest.raises(InputError, match="label"):
             game_reward(**settings)(["p"] * 3, ["1"] * 3, answer=[float("nan")] * 3)
+
+
+def test_rows_whose_labels_vary_are_each_an_observation(alft):
+    rows = [{"prompt": "a", "answer": label} for label in "1112"]
+    rows += [{"prompt": "b", "answer": "3"}] * 4
+    assert len(without_copies(rows)) == len(without_copies(rows * 32)) == 8
+    lines = (json.dumps(row | {"completions": ["#### 1"] * 2}) + "\n" for row in rows)
+    Path("samples.jsonl").write_text("".join(lines))
+    alft("eval", "samples.jsonl", "--out", "out.json")
+    assert json.loads(Path("out.json").read_text())["metrics"]["accuracy"] == 3 / 8

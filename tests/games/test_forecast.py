@@ -120,6 +120,7 @@ def test_each_metric_is_what_an_evaluation_finds_on_average():
     ("settings", "named"),
     [
         ({"commonness_weight": 0.5}, "commonness"),
+        ({"paraphrases": True}, "paraphrases"),
         ({"voters": "reference"}, "voters"),
         ({"similarity": "tests.tiny.alike"}, "similarity"),
         ({"game": Remembers}, "Remembers"),
@@ -128,3 +129,14 @@ def test_each_metric_is_what_an_evaluation_finds_on_average():
 def test_what_it_cannot_model_is_refused_by_name(settings, named):
     with pytest.raises(InputError, match=f"cannot model .*{named}"):
         forecast.require_forecastable(referee_of(**settings))
+
+
+def test_the_optimum_among_answers_is_the_same_at_every_k():
+    shares = shares_of(referee := referee_of())
+    small, large = (forecast.optimum(referee, shares, size) for size in (2, 16))
+    assert shares.distance(small, large) < 1e-5 < abs(small - large).max()
+
+
+def test_units_tell_answers_apart():
+    counts = {"#### 7 km": 6, "#### 5 km": 4, "#### 5 m": 4}
+    assert shares_of(referee_of(), counts).start * 14 == pytest.approx([6, 4, 4])

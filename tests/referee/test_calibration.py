@@ -120,7 +120,7 @@ def test_their_intervals_cover_the_truth():
 
 @pytest.mark.parametrize(("learnt", "collapses"), [("label", False), ("7", True)])
 def test_labels_that_teach_many_prompts_one_answer_are_no_collapse(learnt, collapses):
-    referee = Referee(game="calibration")
+    referee = Referee(get_estimator("gold"))
     for step in range(16):
         rows = [{"prompt": str(n), "answer": n % 3} for n in range(16 * step, 16 * step + 16)]
         late = [row["answer"] if learnt == "label" else learnt for row in rows]
@@ -128,3 +128,9 @@ def test_labels_that_teach_many_prompts_one_answer_are_no_collapse(learnt, colla
         pairs = zip(rows, answers, strict=True)
         referee.judge([referee.group(row, [f"#### {answer}"] * 2) for row, answer in pairs])
     assert (referee.guard.collapsed_at is not None) == collapses
+
+
+def test_a_model_that_is_always_right_in_several_ways_is_calibrated():
+    group = Referee().group({"answer": LABEL}, TEXTS[:2] * 4)
+    found = summarise([group, group], intervals=True)
+    assert (found["brier_score"], found["calibration_error"], found["majority_share"]) == (0, 0, 1)
