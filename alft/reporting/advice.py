@@ -13,7 +13,10 @@ from alft.runs.records.forecasts import Forecast
 NEAR = 0.1
 """A job is near the optimum if this share of the untrained model's distance from it is left."""
 WIDTH = 100
-WITH_LABELS = "A forecast with labels has learnt its own prompts', and says nothing of unseen ones."
+WITH_LABELS = (
+    "With labels in the reward, the forecast assumes that these prompts' own labels are learnt. "
+    "It says nothing of unseen prompts."
+)
 UNKNOWN = (
     "A forecast is of a policy that can learn anything, trained to its end on these prompts. It "
     "cannot know of new skills, of answers that no sample gave, of what one prompt teaches about "

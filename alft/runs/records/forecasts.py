@@ -35,7 +35,7 @@ class Forecast:
 
     @property
     def uses_labels(self) -> bool:
-        """Whether it has learnt the labels of its own prompts, which a run only tests on."""
+        """Whether labels reach the reward. A run, unlike the forecast, never sees held-out ones."""
         own = self.settings
         has_term = any(
             value for key, value in own.items() if re.match(r"game\.(terms\.)?gold", key)
