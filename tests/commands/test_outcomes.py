@@ -44,7 +44,7 @@ def test_whatever_data_is_named_no_trained_prompt_is_evaluated(alft, train, fini
 
 
 def test_a_collapsed_run_stops_and_every_command_says_so(alft, train, monkeypatch):
-    def collapse(guard, _groups, step, _similarity):
+    def collapse(guard, _groups, step, *_):
         guard.observe_drift(float(step == 3), step)
 
     monkeypatch.setattr(CollapseGuard, "observe", collapse)
