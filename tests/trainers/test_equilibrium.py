@@ -46,7 +46,7 @@ def zipf_model():
     return network
 
 
-def play(folder, estimator, game, scale, weight, target=None, size=16, **settings):
+def play(folder, estimator, game, scale, weight, target=None, size=16, batch=128, **settings):
     """The distances from equilibrium before and after training."""
     network, estimator = zipf_model(), get_estimator(estimator)
     start = answer_distribution(network)
@@ -55,7 +55,7 @@ def play(folder, estimator, game, scale, weight, target=None, size=16, **setting
     trainer = tiny.trainer(
         folder,
         network,
-        ["?"] * 64,
+        ["?"] * (batch // 2),
         letters=LETTERS,
         answer=answer,
         parts={"estimator": estimator},
@@ -63,7 +63,7 @@ def play(folder, estimator, game, scale, weight, target=None, size=16, **setting
         reward_scale=scale,
         beta=weight,
         num_generations=size,
-        per_device_train_batch_size=128,
+        per_device_train_batch_size=batch,
         max_completion_length=3,
         max_steps=150,
         learning_rate=1.5e-3,
@@ -105,9 +105,11 @@ def test_the_running_target_lands_there_too(tmp_path):
 
 
 SKEWED = zipf(16)[::-1]
+# Groups of 4 seldom hold a match, so their gradient is noisy and needs a larger batch.
+SMALL_GROUPS = [{"size": 4, "batch": 512}, {"size": 8, "average_rate": 0.2}]
 
 
-@pytest.mark.parametrize("settings", [{"size": 4}, {"size": 8, "average_rate": 0.2}], ids=str)
+@pytest.mark.parametrize("settings", SMALL_GROUPS, ids=str)
 def test_small_groups_land_on_a_skewed_target(tmp_path, settings):
     before, after = play(tmp_path, "aqp", "target", 1.0, 0.0, SKEWED, **settings)
     print(f"target: {before:.3f} -> {after:.3f}")
