@@ -134,7 +134,7 @@ def test_an_adapter_is_merged_and_sampled(alft, device_of, device, precision):
 
 def test_the_demo_learns(device_of, device):
     """On a GPU it is the whole demo, in the precision that alft chooses."""
-    shorter = ["trainer.use_cpu=true", "steps=20", "eval.prompts=32", "eval.every=null"]
+    shorter = ["trainer.use_cpu=true", "steps=40", "eval.prompts=32", "eval.every=null"]
     assert device_of("train", *[] if device.is_real else shorter, "output_dir=run") == device.type
     summary = RunFolder(Path("run")).summary()
     assert summary["after"]["accuracy"] >= summary["before"]["accuracy"] + 0.15
