@@ -1,6 +1,8 @@
 """What was read and what will be used, in a few lines."""
 
 from alft.data.examples import Example, Sheet
+from alft.data.formats.files import bare_name
+from alft.data.paraphrases import COLUMN as PARAPHRASES
 from alft.data.prompting import HELD_OUT, TRAIN, BuiltPrompts
 from alft.data.sources import Splits
 
@@ -12,6 +14,8 @@ def summary(splits: Splits, prompts: BuiltPrompts) -> str:
     for one in splits.sheets:
         alike.setdefault(_columns(one), []).append(one)
     lines = [f"Read {_names(sheets)}{columns}" for columns, sheets in alike.items()]
+    if any(bare_name(name) == PARAPHRASES for sheet in splits.sheets for name in sheet.left):
+        lines.append("To use the paraphrases, set trainer.paraphrases=true.")
     if sheet := next((sheet for sheet in splits.sheets if sheet.target), None):
         lines.append(f"The first row's target is read as {sheet.target}.")
     whole = {TRAIN: splits.train, HELD_OUT: splits.held_out, **splits.sets}

@@ -46,6 +46,14 @@ def test_a_prompt_that_is_held_out_in_another_wording_is_not_trained_on(tmp_path
     assert list(prompts(f"data.path={tmp_path}").train["prompt"]) == ["1+1+1=", "2+2+3="]
 
 
+@pytest.mark.parametrize(("used", "times"), [("false", 1), ("true", 0)])
+def test_unused_paraphrases_are_pointed_out_once_for_all_files(alft, used, times):
+    WRITERS["rows.jsonl"](Path("train.jsonl"))
+    Path("test.jsonl").write_text('{"prompt": "4+2+1=", "paraphrases": ["1+2+4="]}')
+    said = alft("data", "data.path=.", f"trainer.paraphrases={used}")
+    assert (said.out + said.err).count("set trainer.paraphrases=true") == times
+
+
 @pytest.mark.parametrize("cell", ["a | b", 7, [""], [["a"]]])
 def test_a_cell_that_is_no_list_of_wordings_is_refused_with_its_line(train, cell):
     Path("bad.jsonl").write_text(json.dumps({"prompt": "1+1+1=", "paraphrases": cell}))

@@ -77,10 +77,6 @@ class SheetReader:
         for row, example in zip(rows, examples, strict=True):
             _require_whole_characters(row, example)
         _report_labels(table, layout, examples)
-        if table.among([PARAPHRASES], layout.taken):
-            notice(
-                "The data's paraphrases are not used. To use them, set trainer.paraphrases=true."
-            )
         sheet = Sheet(name, examples, layout.roles, table.left_by(layout.taken))
         has_targets = isinstance(self.readers.get(targets.COLUMN), targets.TargetColumn)
         if has_targets and (first := examples[0].others[targets.COLUMN]):
