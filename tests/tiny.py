@@ -16,6 +16,7 @@ from transformers import (
 
 from alft import GameGRPOConfig, GameGRPOTrainer
 from alft.answers import AnswerReader
+from alft.trainers.sharing import sampling
 
 END = 0
 
@@ -214,3 +215,26 @@ def two_quick(names, quick):
     """Parameters for a test of model families. All but the `quick` two are slow tests."""
     slow = [pytest.mark.slow, pytest.mark.family]
     return [pytest.param(name, marks=[] if name in quick else slow) for name in names]
+
+
+def paged_attention(layer, query, new, cache, table, positions):
+    """What the GPU's kernel computes, in PyTorch's own operations."""
+    rows, heads, _ = query.shape
+    table, positions = table[:rows], positions[:rows, None]
+    for own, tensor in zip(cache, new, strict=True):
+        own[table.gather(1, positions)[:, 0]] = tensor.to(own.dtype)
+    hidden = ~layer.sees(positions - torch.arange(table.size(1), device=table.device))
+    keys, values = (
+        own[table].masked_fill(hidden[..., None, None], 0).float().transpose(1, 2) for own in cache
+    )
+    query = query.to(cache[0].dtype).float().unflatten(1, (keys.size(1), -1))
+    with torch.autocast("cpu", enabled=False):
+        scores = layer.scale * query @ keys.mT
+        weights = layer.weights(scores, hidden[:, None, None], (keys.size(1), -1, 1))
+        return (weights @ values).view(rows, heads, -1).to(cache[1].dtype)
+
+
+def sample_as_on_a_gpu(monkeypatch):
+    """In bursts and with a paged cache, but with no Triton and no CUDA graph."""
+    monkeypatch.setattr(sampling, "is_gpu", lambda _: True)
+    monkeypatch.setattr(sampling, "kernel_for", lambda _: paged_attention)

@@ -8,8 +8,8 @@ from tests.launching import ROOT
 
 
 def test_runs_on_a_second_device(tmp_path):
-    """It has no bfloat16, and is too slow for the demo."""
+    """It has no bfloat16 and no CUDA, and is too slow for the demo."""
     cases = ROOT / "tests/engines/device_cases.py", ROOT / "tests/gpu"
-    options = "--device=strict", "-k", "not bf16 and not demo"
+    options = "--device=strict", "-k", "not bf16 and not demo and not test_decoding"
     log = launch([sys.executable, "-m", "pytest", *cases, *options], tmp_path)
     assert re.search(r"\d+ passed", log) and not re.search(r"\d+ skipped", log)

@@ -11,6 +11,7 @@ from types import SimpleNamespace
 import pytest
 import torch
 
+from tests import tiny
 from tests.engines.setups import write_inputs
 
 sys.modules.update(wandb=None, vllm=None)  # An import of either now fails, as where it is absent.
@@ -61,6 +62,8 @@ def precision(request, device):
 @pytest.fixture(autouse=True)
 def inputs(tmp_path, monkeypatch, device, own_precision):
     write_inputs(tmp_path)
+    if not device.is_real:
+        tiny.sample_as_on_a_gpu(monkeypatch)
     if device.type == "gpu":
         from peft.utils import save_and_load
         from safetensors.torch import load_file

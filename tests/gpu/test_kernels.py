@@ -18,8 +18,8 @@ MOST_GAP = {"float32": 1e-4, "bf16": 0.02}
 """The mean distance of a token's log-probabilities."""
 MOST_GRADIENT_ERROR = {"float32": 1e-3, "bf16": 0.05}
 SHAPES = {"long completions": ((9, 30), 48), "long prompts": ((200, 150), 8)}
-"""Two prompts' lengths, and the completions' limit. On a GPU the first shape is decoded with copies
-of its prompts and scored with no attention bias, and the second takes the other two paths."""
+"""Two prompts' lengths, and the completions' limit. On a GPU the first shape is scored with no
+attention bias, and the second with one."""
 
 for_each_shape = pytest.mark.parametrize("shape", SHAPES)
 with_and_without_lora = pytest.mark.parametrize("lora", [False, True], ids=["all weights", "lora"])

@@ -9,7 +9,7 @@ from peft import LoraConfig, get_peft_model
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from alft.errors import TrainingFailed
-from alft.trainers.sharing import attention, local, memory, packed_decoder, sampling
+from alft.trainers.sharing import attention, local, memory, sampling
 from alft.trainers.sharing.cache import in_place
 from alft.trainers.sharing.fast_weights import folded_adapters
 from alft.trainers.sharing.sampling import sample, stem_of
@@ -49,11 +49,11 @@ def test_every_batch_draws_the_same_traces_with_their_true_log_probabilities(fam
 
 @pytest.fixture
 def as_on_a_gpu(monkeypatch):
-    return lambda: monkeypatch.setattr(sampling, "is_gpu", lambda _: True)
+    return lambda: tiny.sample_as_on_a_gpu(monkeypatch)
 
 
 @for_each_family
-def test_bursts_and_copied_prompts_change_no_trace(family, as_on_a_gpu):
+def test_bursts_and_the_paged_cache_change_no_trace(family, as_on_a_gpu):
     network = network_of(family)
     cases = [(PROMPTS, 5), ([[1], [2, 3], [1]], None), ([[1]] * 2, None), ([STEM * 3] * 3, 2)]
     expected = [drawn(network, prompts, None) for prompts, _ in cases]
@@ -65,30 +65,24 @@ def test_bursts_and_copied_prompts_change_no_trace(family, as_on_a_gpu):
             assert found.entropy == pytest.approx(trace.entropy, abs=1e-3)
 
 
-class Kernels(TorchDispatchMode):
-    count = 0
+def test_the_paged_cache_holds_a_prompt_once_and_reuses_the_pages_of_finished_traces(
+    monkeypatch, as_on_a_gpu
+):
+    def most_pages(prompts, batch):
+        sizes = set()
 
-    def __torch_dispatch__(self, call, types, args=(), kwargs=None):
-        self.count += not call.is_view and call is not torch.ops.aten._unsafe_view.default
-        return call(*args, **kwargs or {})
+        def kernel(layer, query, new, cache, *others):
+            sizes.add(len(cache[0]))
+            return tiny.paged_attention(layer, query, new, cache, *others)
 
+        monkeypatch.setattr(sampling, "kernel_for", lambda _: kernel)
+        sample(network_of("llama"), prompts, 8, 1.0, lambda tokens: tokens[-1] == 1, batch)
+        return max(sizes)
 
-def kernels_of_a_token(layers):
-    """Those of sampling with prompts of two lengths, and those of the model's own pass."""
-    network, counts = network_of("llama", num_hidden_layers=layers), []
-    for tokens in (16, 32):
-        with Kernels() as ours:
-            sample(network, [[1, 2, 3], [2] * 5] * 2, tokens, 1.0, lambda _: False)
-        counts.append(ours.count)
-    with torch.no_grad(), Kernels() as own:
-        network(torch.tensor([[1]]), use_cache=False)
-    return (counts[1] - counts[0]) / 16, own.count
-
-
-def test_on_a_gpu_a_layer_costs_the_models_own_kernels_and_two_writes_to_the_cache(as_on_a_gpu):
     as_on_a_gpu()
-    one, two = (ours - own for ours, own in map(kernels_of_a_token, (1, 2)))
-    assert two - one < 3 and one < 35
+    spare, stem, rests = 1, len(STEM), 0 + 3 + 1 + 4
+    assert most_pages(PROMPTS, None) == spare + stem + rests + len(PROMPTS) * 8
+    assert most_pages(PROMPTS * 4, 3) <= spare + stem + 3 * (4 + 8)
 
 
 @pytest.mark.parametrize("shared", [True, False])
@@ -230,7 +224,7 @@ def test_cudnn_is_offered_only_the_shapes_that_trl_pads(
         lengths[torch.backends.cuda.cudnn_sdp_enabled()].add(key.size(2))
         return kernel(query, key, *others, **options)
 
-    for module in (torch.nn.functional, attention, packed_decoder):
+    for module in (torch.nn.functional, attention):
         monkeypatch.setattr(module, "scaled_dot_product_attention", spy)
     as_on_a_gpu()
     settings = {"pad_to_multiple_of": 16, "activation_checkpointing": True, "beta": 0.1}

@@ -9,7 +9,7 @@ import psutil
 import torch
 
 from alft.trainers.sharing.families import is_hybrid
-from alft.trainers.sharing.sampling import copies_prompts, stem_of
+from alft.trainers.sharing.sampling import stem_of
 
 MOST_ON_A_CPU = 512
 """A CPU's matrix products gain nothing from more rows."""
@@ -58,7 +58,7 @@ def trace_bytes(model: Any, prompts: Sequence[Sequence[int]], tokens: int) -> fl
     dtype = torch.get_autocast_dtype(device) if torch.is_autocast_enabled(device) else model.dtype
 
     prefix: float = max(map(len, prompts))
-    if not (is_hybrid(model) or copies_prompts(model, prompts, tokens)):
+    if not is_hybrid(model):
         # Traces share their prompt, but the slowest keep it for longer.
         traces_per_prompt = len(prompts) / len(set(map(tuple, prompts)))
         prefix = (prefix - len(stem_of(prompts))) * min(1, 2 / traces_per_prompt)

@@ -4,9 +4,6 @@ A branch's keys are in three caches: the *stem*, which is the beginning that all
 common, such as worked examples; the rest of its prompt's prefix; and its own tokens. Branches that
 were admitted together form a *cohort*. They are equally long, so their cache has no padding. All
 cohorts go through the model's matrices as one batch, and only attention takes them in turn.
-
-With `copies`, the first two are copied into each branch's own cache. That takes more memory and
-far fewer operations.
 """
 
 from collections.abc import Callable, Sequence
@@ -14,7 +11,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad, scaled_dot_product_attention
+from torch.nn.functional import pad
 
 from alft.trainers.sharing.attention import AttentionLayer, as_bias, packed_inputs
 from alft.trainers.sharing.cache import Cache
@@ -30,8 +27,8 @@ class PackedDecoder:
     refills = True
     """Whether it can admit prompts while others are being decoded."""
 
-    def __init__(self, model: Any, stem: tuple[int, ...], max_tokens: int, copies: bool) -> None:
-        self.model, self.max_tokens, self.copies = model, max_tokens, copies
+    def __init__(self, model: Any, stem: tuple[int, ...], max_tokens: int) -> None:
+        self.model, self.max_tokens = model, max_tokens
         self.stem = prefill(model, [stem])
         self.cohorts: list[_Cohort] = []
 
@@ -44,8 +41,6 @@ class PackedDecoder:
         lengths = torch.tensor([len(rest) for rest in rests], device=self.model.device)
         caches = prefill(self.model, rests, self.stem), Cache(len(prompts), traces, self.max_tokens)
         self.cohorts.append(_Cohort(self.stem, *caches, owners, lengths))
-        if self.copies:
-            self.cohorts[-1].copy_prompts()
 
     def advance(self, tokens: Tensor) -> Tensor:
         """Feed each row a token, and give the logits of the next."""
@@ -92,8 +87,7 @@ class _Cohort:
     ) -> None:
         self.stem, self.prefixes, self.own = stem, prefixes, own
         self.width, self.start = prefixes.length, stem.length + prefixes.length
-        self.masks: dict[tuple[int | None, bool], Tensor] = {}
-        self.has_copies = False
+        self.masks: dict[int | None, Tensor] = {}
         self._seat(owners, lengths[owners])
 
     @property
@@ -104,17 +98,6 @@ class _Cohort:
     def length(self) -> int:
         """A branch's keys, with the padding of its prefix."""
         return self.stem.length + self.prefixes.length + self.own.length
-
-    def copy_prompts(self) -> None:
-        """Begin each branch's own cache, which is still empty, with its stem and its prefix."""
-        self.own.length, self.own.most_length = self.start, self.start + self.own.most_length
-        sources = (self.stem, torch.zeros_like(self.owner)), (self.prefixes, self.owner)
-        for layer in self.stem.layers | self.prefixes.layers:
-            parts = (
-                [t[rows] for t in cache.read(layer)] for cache, rows in sources if cache.length
-            )
-            self.own.write(layer, 0, *(torch.cat(part, 2) for part in zip(*parts, strict=True)))
-        self.stem, self.prefixes, self.has_copies = Cache(0, 0, 0), Cache(0, 0, 0), True
 
     def keep(self, parents: list[int]) -> list[int]:
         if sorted(parents) == list(range(self.own.rows)):
@@ -131,15 +114,8 @@ class _Cohort:
         self.own.append(layer.number, key, value)
         # [branches, key heads, queries for each, width]
         query = query.to(value.dtype).unflatten(1, (key.size(1), -1))
-        is_one_kernel = self.has_copies and layer.is_fused
-        if (kind := (layer.window, is_one_kernel)) not in self.masks:
-            hidden = self._hidden(layer)
-            self.masks[kind] = as_bias(~hidden, value) if is_one_kernel else hidden
-        if is_one_kernel:
-            keys, values = self.own.read(layer.number)
-            return scaled_dot_product_attention(
-                query, keys, values, self.masks[kind], scale=layer.scale
-            ).flatten(1, 2)
+        if layer.window not in self.masks:
+            self.masks[layer.window] = self._hidden(layer)
         levels: list[tuple[Product, list[Tensor]]] = [
             (product, cache.read(layer.number))
             for product, cache in (
@@ -155,7 +131,8 @@ class _Cohort:
         query = query.to(wide) * layer.scale
         with torch.autocast(query.device.type, enabled=False):
             scores = [times(query, keys.to(wide).mT) for times, (keys, _) in levels]
-        weights = layer.weights(torch.cat(scores, -1), self.masks[kind], (key.size(1), -1, 1))
+        hidden = self.masks[layer.window]
+        weights = layer.weights(torch.cat(scores, -1), hidden, (key.size(1), -1, 1))
         parts = weights.to(value.dtype).split([part.size(-1) for part in scores], dim=-1)
         *others, total = (
             times(part, values) for part, (times, (_, values)) in zip(parts, levels, strict=True)

@@ -20,8 +20,10 @@ from alft.trainers.sharing.cached_decoder import CachedDecoder
 from alft.trainers.sharing.drawing import Uniforms, draw, own_uniforms
 from alft.trainers.sharing.families import is_hybrid
 from alft.trainers.sharing.packed_decoder import PackedDecoder
+from alft.trainers.sharing.paged_decoder import PagedDecoder, kernel_for
 from alft.trainers.sharing.repeats import distinct
 
+Decoder = CachedDecoder | PackedDecoder | PagedDecoder
 Branch = tuple[int, ...]
 """The row that it comes from, its last token, and anything else that sets it apart."""
 
@@ -72,14 +74,8 @@ def stream(
     A trace whose `uniforms` are None is greedy. After each burst, `progress` is told how many
     traces' worth of work that was, as if every trace ran to `max_tokens`.
     """
-    batch = batch or len(prompts)
-    decoder = (
-        CachedDecoder(model)
-        if is_hybrid(model)
-        else PackedDecoder(
-            model, stem_of(prompts), max_tokens, copies_prompts(model, prompts, max_tokens)
-        )
-    )
+    batch = min(batch or len(prompts), len(prompts))
+    decoder = _decoder(model, prompts, max_tokens, batch)
     refill_at = REFILL_AT * batch if decoder.refills else 0
     # Traces that take turns at one stream of numbers may not draw ahead.
     takes_turns = len(set(filter(None, uniforms))) < sum(map(bool, uniforms))
@@ -127,23 +123,22 @@ def stream(
         rows, inputs = _keep(decoder, onward)
 
 
-def _keep(
-    decoder: CachedDecoder | PackedDecoder, onward: Sequence[Branch]
-) -> tuple[list[int], list[int]]:
+def _decoder(model: Any, prompts: Sequence[Sequence[int]], max_tokens: int, batch: int) -> Decoder:
+    if is_hybrid(model):
+        return CachedDecoder(model)
+    if kernel := kernel_for(model.device):
+        longest = max(map(len, prompts))
+        return PagedDecoder(model, kernel, stem_of(prompts), longest, max_tokens, batch)
+    return PackedDecoder(model, stem_of(prompts), max_tokens)
+
+
+def _keep(decoder: Decoder, onward: Sequence[Branch]) -> tuple[list[int], list[int]]:
     """Go on with each trace's branch. Gives each trace's row, and each row's next input."""
     sizes = Counter(onward)
     kept = decoder.keep([branch[0] for branch in sizes], list(sizes.values()))
     row_of = dict(zip(sizes, kept, strict=True))
     in_order = sorted(row_of, key=row_of.__getitem__)
     return [row_of[branch] for branch in onward], [branch[1] for branch in in_order]
-
-
-def copies_prompts(model: Any, prompts: Sequence[Sequence[int]], max_tokens: int) -> bool:
-    """Whether each trace's cache gets a copy of its prompt, so that attention is one kernel.
-
-    A GPU waits for its host to launch each kernel. The copies may double the cache, and no more.
-    """
-    return is_gpu(model.device) and max(map(len, prompts)) <= max_tokens
 
 
 def stem_of(prompts: Sequence[Sequence[int]]) -> tuple[int, ...]:
