@@ -41,7 +41,11 @@ _QWEN3_5 = {
     "linear_num_value_heads": 2,
     "rope_parameters": _QWEN_ROPE | {"partial_rotary_factor": 1.0},
 }
-_GEMMA4 = {"global_head_dim": 8, "vocab_size_per_layer_input": 16, "hidden_size_per_layer_input": 4}
+_GEMMA4 = {
+    "global_head_dim": 16,
+    "vocab_size_per_layer_input": 16,
+    "hidden_size_per_layer_input": 4,
+}
 
 # The class that a family's checkpoints name, what its text model needs, and its vision tower.
 FAMILIES = {

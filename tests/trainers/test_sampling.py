@@ -204,6 +204,12 @@ def test_in_bfloat16_an_adapter_too_small_to_fold_still_acts():
         assert (layer(inputs) == 2**-11).all()
 
 
+def test_the_memory_of_a_trace_counts_each_layers_own_width():
+    network = network_of("gemma4_text")
+    one_more = memory.trace_bytes(network, [[1]], 11) - memory.trace_bytes(network, [[1]], 10)
+    assert one_more == 2 * 2 * (4 + 8 + 4 + 8) * 4  # Keys and values, heads, widths, bytes.
+
+
 def test_the_length_limit_can_be_changed_on_the_trainer(tmp_path):
     trainer = tiny.trainer(tmp_path, max_completion_length=8, max_steps=1)
     trainer.max_completion_length = 2

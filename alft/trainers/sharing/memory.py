@@ -51,9 +51,7 @@ def batch_within(memory: int, model: Any, prompts: Sequence[Sequence[int]], toke
 def trace_bytes(model: Any, prompts: Sequence[Sequence[int]], tokens: int) -> float:
     """What a trace of one of these prompts takes to decode, if it grows to `tokens`."""
     config = model.config.get_text_config()
-    heads = getattr(config, "num_attention_heads", 1)
-    width = getattr(config, "head_dim", None) or config.hidden_size // heads
-    cached = 2 * config.num_hidden_layers * (getattr(config, "num_key_value_heads", 0) or heads)
+    cached = sum(map(_cached_numbers, config.per_layer_config))
     device = model.device.type
     dtype = torch.get_autocast_dtype(device) if torch.is_autocast_enabled(device) else model.dtype
 
@@ -63,4 +61,11 @@ def trace_bytes(model: Any, prompts: Sequence[Sequence[int]], tokens: int) -> fl
         traces_per_prompt = len(prompts) / len(set(map(tuple, prompts)))
         prefix = (prefix - len(stem_of(prompts))) * min(1, 2 / traces_per_prompt)
     logits = config.vocab_size * (4 if device == "cpu" else 20)  # A GPU draws from all at once.
-    return cached * width * dtype.itemsize * (prefix + tokens) + logits
+    return cached * dtype.itemsize * (prefix + tokens) + logits
+
+
+def _cached_numbers(layer: Any) -> int:
+    """In a token's key and value. Gemma 4's layers differ in this."""
+    heads = getattr(layer, "num_attention_heads", 1)
+    width = getattr(layer, "head_dim", None) or layer.hidden_size // heads
+    return int(2 * width * (getattr(layer, "num_key_value_heads", None) or heads))
