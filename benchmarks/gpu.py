@@ -1,6 +1,6 @@
 """Time a step of each GPU recipe, in alft and in stock TRL, on one GPU and with no network.
 
-    python -m benchmarks.gpu [gsm8k] [math] [--out figures.jsonl]
+    python -m benchmarks.gpu [gsm8k] [math] [--set micro_batch=8 ...] [--out figures.jsonl]
     python -m benchmarks.gpu --tiny                  the same code on the CPU, at a tiny size
 
 The model has random weights in Qwen2.5 1.5B's shape. Each trainer has a process of its own, where
@@ -11,7 +11,6 @@ is still running when the time is up is stopped.
 import argparse
 import json
 import logging
-import re
 import sys
 import tempfile
 import time
@@ -30,6 +29,7 @@ from benchmarks.harness import agreement_reward, stock_config, train_fully
 Report = Callable[[str, Any], None]
 STAGES = ("sampling", "rewards", "backward passes", "optimizer")
 WARM_UP_TOKENS = 32
+OF_BANDWIDTH = "sampling's share of the memory's speed"
 
 
 @dataclass(frozen=True)
@@ -49,7 +49,7 @@ TINY_SETTINGS = [
 ]
 
 
-def build(recipe: str, kind: str, tiny: bool, folder: Path) -> Any:
+def build(recipe: str, kind: str, tiny: bool, changes: list[str], folder: Path) -> Any:
     """The trainer of `alft train experiment=RECIPE`, or stock TRL's with the same settings."""
     from trl import GRPOTrainer
 
@@ -67,6 +67,7 @@ def build(recipe: str, kind: str, tiny: bool, folder: Path) -> Any:
         *(f"data.path={folder}/q.jsonl", "data.held_out_hub_id=null", "eval.prompts=0"),
         *("steps=2", "trainer.save_strategy=no", "trainer.disable_tqdm=true"),
         *TINY_SETTINGS * tiny,
+        *changes,
     ]
     settings = compose(overrides)
     parts = Preflight(1).check(settings)
@@ -78,6 +79,19 @@ def build(recipe: str, kind: str, tiny: bool, folder: Path) -> Any:
         return assembly.build_trainer(settings, parts, model)
     reward, args = agreement_reward(settings.K), stock_config(parts.args)
     return GRPOTrainer(model, reward, args, parts.prompts.train, processing_class=tokenizer)
+
+
+def least_sampling_seconds(model: Any, prompts: list[int], lengths: list[int]) -> float:
+    """To read the bf16 weights once for each position, and each token's cache, at a copy's pace."""
+    import torch
+    from triton.testing import do_bench
+
+    config, block = model.config, torch.randn(2**28, device=model.device)
+    bytes_a_second = 2 * block.nbytes / (do_bench(block.clone) / 1000)
+    width = config.hidden_size // config.num_attention_heads * config.num_key_value_heads
+    keys = sum(n * (prompt + n / 2) for prompt, n in zip(prompts, lengths, strict=True))
+    numbers = max(lengths) * model.num_parameters() + keys * 2 * width * config.num_hidden_layers
+    return float(2 * numbers / bytes_a_second)
 
 
 def time_second_step(trainer: Any, report: Report) -> None:
@@ -119,6 +133,10 @@ def time_second_step(trainer: Any, report: Report) -> None:
             report("longest", max(lengths))
             report("tokens", sum(lengths))
             report("sampled tokens a second", sum(lengths) / seconds["sampling"])
+            if device.type == "cuda":
+                least = least_sampling_seconds(trainer.model, list(map(len, result[0])), lengths)
+                report(OF_BANDWIDTH, least / seconds["sampling"])
+                end(None)
         return result
 
     def rewarding(inputs: Any) -> Any:
@@ -152,18 +170,19 @@ def time_second_step(trainer: Any, report: Report) -> None:
     report("step (s)", seconds.total())
 
 
-def measure(recipe: str, kind: str, tiny: bool, folder: Path, pipe: Any) -> None:
+def measure(recipe: str, kind: str, options: argparse.Namespace, folder: Path, pipe: Any) -> None:
     import torch
     import trl
 
     terminal.set_up()
     logging.getLogger("alft").setLevel(logging.ERROR)
-    if not (tiny or torch.cuda.is_available()):
+    if not (options.tiny or torch.cuda.is_available()):
         sys.exit("PyTorch finds no GPU. To run this on the CPU at a tiny size, pass --tiny.")
-    name = "CPU" if tiny else torch.cuda.get_device_name()
+    name = "CPU" if options.tiny else torch.cuda.get_device_name()
     pipe.send(("on", f"{name}, torch {torch.__version__}, TRL {trl.__version__}"))
     try:
-        time_second_step(build(recipe, kind, tiny, folder), lambda *figure: pipe.send(figure))
+        trainer = build(recipe, kind, options.tiny, options.set, folder)
+        time_second_step(trainer, lambda *figure: pipe.send(figure))
     except torch.OutOfMemoryError:
         pipe.send(("out of memory at (GB)", torch.cuda.max_memory_allocated() / 1e9))
 
@@ -182,7 +201,7 @@ def run(recipe: str, kind: str, options: argparse.Namespace, deadline: float) ->
     context, timed_from = get_context("spawn"), None
     ours, theirs = context.Pipe(duplex=False)
     with tempfile.TemporaryDirectory() as folder:
-        arguments = recipe, kind, options.tiny, Path(folder), theirs
+        arguments = recipe, kind, options, Path(folder), theirs
         process = context.Process(target=measure, args=arguments, daemon=True)
         process.start()
         theirs.close()
@@ -200,26 +219,17 @@ def run(recipe: str, kind: str, options: argparse.Namespace, deadline: float) ->
     return figures
 
 
-def estimated_peaks() -> dict[str, float]:
-    page = (Path(__file__).parents[1] / "docs/scaling.md").read_text("utf-8")
-    (row,) = re.findall(r"\*\*Peak on one GPU\*\*.*", page)
-    return dict(zip(RECIPES, map(float, re.findall(r"[\d.]+", row)), strict=True))
-
-
-def compare(recipe: str, ours: dict[str, Any], stock: dict[str, Any], tiny: bool) -> None:
+def compare(recipe: str, ours: dict[str, Any], stock: dict[str, Any]) -> None:
     for figures in (ours, stock):
         if "step (s)" in figures:
             figures["tokens a second, in all"] = figures["tokens"] / figures["step (s)"]
     names = [
-        *("tokens", "sampled tokens a second", "tokens a second, in all"),
+        *("tokens", "sampled tokens a second", "tokens a second, in all", OF_BANDWIDTH),
         *(f"{stage} (s)" for stage in (*STAGES, "step")),
         "peak (GB)",
     ]
     rows = [[name, ours.get(name), stock.get(name)] for name in names]
-    estimate = "the docs' estimate (GB)" + ", at full size" * tiny
-    terminal.print_table(
-        [recipe, "alft", "Stock TRL"], [*rows, [estimate, estimated_peaks()[recipe], None]]
-    )
+    terminal.print_table([recipe, "alft", "Stock TRL"], rows)
     if "step (s)" in ours and "step (s)" in stock:
         print(f"alft's step is {stock['step (s)'] / ours['step (s)']:.2f} times as fast.")
     elif "step (s)" in ours and stock.get("stopped after (s)"):
@@ -233,6 +243,7 @@ def main() -> int:
     )
     parser.add_argument("recipes", nargs="*", default=[*RECIPES], help="gsm8k, math or both")
     parser.add_argument("--tiny", action="store_true", help="on the CPU, at a tiny size")
+    parser.add_argument("--set", nargs="+", default=[], help="overrides, as for alft train")
     parser.add_argument("--minutes", type=float, default=7.75, help="stop after this long")
     parser.add_argument("--out", type=Path, help="append each figure to this file, as JSON")
     options = parser.parse_args()
@@ -247,7 +258,7 @@ def main() -> int:
     failed = False
     for recipe in options.recipes:
         stock = run(recipe, "stock", options, deadline)
-        compare(recipe, ours[recipe], stock, options.tiny)
+        compare(recipe, ours[recipe], stock)
         endings = {"step (s)", "stopped after (s)", "out of memory at (GB)"}
         failed |= "step (s)" not in ours[recipe] or not endings & stock.keys()
     return int(failed)

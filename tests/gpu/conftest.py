@@ -52,6 +52,12 @@ def device(request):
     return Device(name)
 
 
+@pytest.fixture
+def cuda(device):
+    if not device.is_real:
+        pytest.skip("only a GPU runs Triton, FlashAttention, CUDA graphs and NCCL")
+
+
 @pytest.fixture(params=["float32", "bf16"])
 def precision(request, device):
     if request.param == "bf16" and device.is_real and not torch.cuda.is_bf16_supported(False):

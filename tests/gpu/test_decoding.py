@@ -15,12 +15,6 @@ STEM = [1, 2, 3] * 6
 PROMPTS = [STEM + rest for rest in ([1], [2, 2, 3, 1], [3, 1], [1, 1, 1, 2, 3]) for _ in range(20)]
 
 
-@pytest.fixture
-def cuda(device):
-    if not device.is_real:
-        pytest.skip("only a GPU runs Triton's kernels and CUDA graphs")
-
-
 def network_on(device, family, **options):
     network = tiny.family(family, max_position_embeddings=256, **options).to(device.type).eval()
     attention.install(network)

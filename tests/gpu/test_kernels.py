@@ -11,6 +11,8 @@ from transformers import TrainerCallback
 from alft import group_advantages
 from alft.estimators import get_estimator
 from alft.trainers import probes
+from alft.trainers.sharing import attention, flash
+from alft.trainers.sharing.scoring import PackedBatch
 from tests import tiny
 
 LETTERS = string.ascii_letters
@@ -18,8 +20,7 @@ MOST_GAP = {"float32": 1e-4, "bf16": 0.02}
 """The mean distance of a token's log-probabilities."""
 MOST_GRADIENT_ERROR = {"float32": 1e-3, "bf16": 0.05}
 SHAPES = {"long completions": ((9, 30), 48), "long prompts": ((200, 150), 8)}
-"""Two prompts' lengths, and the completions' limit. On a GPU the first shape is scored with no
-attention bias, and the second with one."""
+"""Two prompts' lengths, and the completions' limit."""
 
 for_each_shape = pytest.mark.parametrize("shape", SHAPES)
 with_and_without_lora = pytest.mark.parametrize("lora", [False, True], ids=["all weights", "lora"])
@@ -95,6 +96,49 @@ def test_the_gradient_with_shared_prefixes_is_that_of_trls_plain_path(
         found[shared] = tiny.gradients(trainer, [script])[0]
     error = (found[True] - found[False]).norm() / found[False].norm()
     assert error < MOST_GRADIENT_ERROR[precision]
+
+
+@pytest.mark.parametrize("family", tiny.FAMILIES)
+@with_and_without_lora
+def test_each_family_samples_and_scores_alike_in_bf16(cuda, tmp_path, device, family, lora):
+    heads = {"hidden_size": 64} | ({} if family == "gpt2" else {"head_dim": 16})
+    network = tiny.family(family, LETTERS, **heads, initializer_range=0.05)
+    adapter = LoraConfig(r=4, target_modules="all-linear", task_type="CAUSAL_LM")
+    trainer = tiny.trainer(
+        tmp_path,
+        network.bfloat16() if lora else network,
+        letters=LETTERS,
+        parts={"peft_config": adapter if lora else None},
+        max_completion_length=40,
+        bf16=True,
+        **device.settings,
+    )
+    trainer.train()
+    batch, own = drawn(trainer), probes.Probes.of(trainer)
+    gap = probes.mean_gap(batch, batch["sampling_per_token_logps"], own.scored(batch))
+    assert trainer.sharing.sampling and gap < MOST_GAP["bf16"]
+    if trainer.sharing.scoring:
+        assert own.sharing_error(batch) < MOST_GRADIENT_ERROR["bf16"]
+
+
+@pytest.mark.parametrize("window", [None, 1, 70])
+@pytest.mark.parametrize(("prompt", "trace"), [(1, 1), (150, 1), (1, 150), (200, 300)])
+@pytest.mark.parametrize("width", [80, 256])
+def test_flash_attention_and_its_gradient_are_float32s(cuda, window, prompt, trace, width):
+    torch.manual_seed(0)
+    prompts, traces = torch.randint(2, (3, prompt)).repeat(4, 1), torch.randint(2, (12, trace))
+    mask = torch.arange(prompt + trace) <= torch.randint(prompt, prompt + trace, (12, 1))
+    packed = PackedBatch(torch.cat([prompts, traces], 1).cuda(), mask.cuda(), trace)
+    layer, found = attention.AttentionLayer(0, width**-0.5, window), []
+    tokens = packed.inputs["input_ids"].numel()
+    *inputs, outer = (torch.randn(tokens, n, width).bfloat16().cuda() for n in (6, 2, 2, 6))
+    for dtype in (torch.bfloat16, torch.float32):
+        own = [tensor.to(dtype).detach().requires_grad_() for tensor in inputs]
+        assert flash.can_attend(layer, own[2]) == (dtype == torch.bfloat16)
+        result = packed.attend(layer, *own)
+        found.append([result, *torch.autograd.grad(result, own, outer.to(dtype))])
+    for ours, exact in zip(*found, strict=True):
+        assert (ours - exact).norm() < 0.01 * exact.norm() + 1e-3
 
 
 @for_each_shape

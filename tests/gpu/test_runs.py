@@ -2,6 +2,8 @@
 
 import json
 import shutil
+import subprocess
+import sys
 from pathlib import Path
 
 import pytest
@@ -14,6 +16,7 @@ from transformers import AutoModelForCausalLM
 from alft.runs.records.folder import RunFolder
 from tests import tiny
 from tests.engines.setups import LORA, SETTINGS
+from tests.launching import ROOT, port
 
 RUN = [*SETTINGS, "model.lora=false", "steps=2", "trainer.max_completion_length=12"]
 GAMES = {
@@ -112,6 +115,21 @@ def test_a_run_resumes_with_adams_state_and_is_evaluated_and_checked(
 
     name = torch.cuda.get_device_name() if device.is_real else device.type
     assert f"1 × {name}, {precision}" in " ".join(alft("check", *run).out.split())
+
+
+@pytest.mark.parametrize("wrapper", ["ddp", "fsdp"])
+def test_one_process_under_nccl_ends_where_a_plain_one_does(cuda, alft, device, wrapper):
+    """FSDP samples with TRL's `generate`, so there the plain process must too."""
+    run = [*RUN, *device.overrides(), "trainer.optim=sgd", "trainer.learning_rate=0.1"]
+    launcher = ["torch.distributed.run", "--master-addr=127.0.0.1", f"--master-port={port()}"]
+    if wrapper == "fsdp":
+        run += ["trainer.share_prompts=false"]
+        launcher = ["accelerate.commands.launch", f"--config_file={ROOT}/launch/fsdp.yaml"]
+        launcher += ["--num_processes=1", f"--main_process_port={port()}"]
+    command = [sys.executable, "-m", *launcher, "-m", "alft.train", *run, "output_dir=wrapped"]
+    subprocess.run(command, check=True, timeout=300)
+    alft("train", *run, "output_dir=plain")
+    assert error("wrapped", "plain") < 1e-3
 
 
 def test_an_adapter_is_merged_and_sampled(alft, device_of, device, precision):

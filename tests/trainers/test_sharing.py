@@ -1,4 +1,4 @@
-"""The short cuts change the cost of a step, and nothing else."""
+"""Prefix sharing changes the cost of a step, and nothing else."""
 
 import copy
 from collections import Counter
@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from peft import LoraConfig
 from scipy.stats import chisquare
 
-from alft.trainers.sharing import attention, families, scoring
+from alft.trainers.sharing import attention, families, flash
 from alft.trainers.sharing.passes import plan_passes
 from alft.trainers.sharing.sampling import sample
 from alft.trainers.sharing.scoring import PackedBatch
@@ -97,32 +97,27 @@ def test_it_is_so_where_a_group_fills_several_bundles(tmp_path, monkeypatch, arc
     assert_same_gradient(tmp_path, architecture, group * 4)
 
 
-@pytest.mark.parametrize("architecture", ["llama", "gpt2", "gemma2", "gpt_oss"])
-def test_it_is_so_where_attention_takes_whole_rows(tmp_path, monkeypatch, architecture):
-    monkeypatch.setattr(scoring, "is_gpu", lambda _: True)
-    monkeypatch.setattr(scoring, "BIAS_COST", torch.inf)
-    assert_same_gradient(tmp_path, architecture, MIXED + UNANIMOUS + MIXED * 2, beta=0.3)
+@pytest.mark.parametrize("architecture", ["qwen2", "gpt2"])
+@pytest.mark.parametrize("prompts", [PROMPTS, ["abcab", "abca", "abbcc", "cabc"], ["a", "b"] * 2])
+def test_it_is_so_in_flash_attentions_layout(tmp_path, monkeypatch, architecture, prompts):
+    calls = []
 
+    def kernel(query, key, value, query_starts, key_starts, *_, window_size_left, scale, **__):
+        layer, results = attention.AttentionLayer(0, scale, window_size_left + 1), []
+        queries = query.split(query_starts.diff().tolist())
+        keys, values = (tensor.split(key_starts.diff().tolist()) for tensor in (key, value))
+        for own in zip(queries, keys, values, strict=True):
+            places = torch.arange(len(own[1]))
+            bias = attention.as_bias(layer.sees(places[-len(own[0]) :, None] - places), value)
+            results.append(layer.attend(*(t.transpose(0, 1)[None] for t in own), bias)[0])
+        calls.append(len(results))
+        return [torch.cat(results, dim=1).transpose(0, 1)]
 
-@pytest.mark.parametrize(
-    ("prompt", "trace", "is_causal"), [(100, 300, True), (20, 700, True), (700, 16, False)]
-)
-def test_a_gpu_takes_a_bias_only_for_far_fewer_pairs(monkeypatch, prompt, trace, is_causal):
-    ids = torch.ones(16, prompt + trace, dtype=torch.long)
-    ids[:, prompt] = torch.arange(16)
-    monkeypatch.setattr(scoring, "is_gpu", lambda _: True)
-    packed, calls = PackedBatch(ids, torch.ones_like(ids), trace), []
-
-    def kernel(query, key, value, bias, **_):
-        calls.append((bias is None, len(query) * query.size(2) * key.size(2)))
-        return query
-
-    monkeypatch.setattr(attention, "scaled_dot_product_attention", kernel)
-    tokens = torch.zeros(packed.inputs["input_ids"].numel(), 1, 1)
-    packed.attend(attention.AttentionLayer(0, 1.0), tokens, tokens, tokens)
-    (has_no_bias, pairs), _ = calls
-    assert has_no_bias == is_causal
-    assert pairs <= 16 * (prompt + trace) ** 2 / (1 if is_causal else 4)
+    monkeypatch.setattr(flash, "can_attend", lambda *_: True)
+    monkeypatch.setattr(torch.ops.aten, "_flash_attention_forward", kernel)
+    script = MIXED + UNANIMOUS + MIXED[::-1] + [(1, 2), (2, 0), (1, 2), (1, 2, 3, 0)]
+    assert_same_gradient(tmp_path, architecture, script, prompts=prompts, beta=0.3)
+    assert calls
 
 
 def test_it_is_so_where_prompts_begin_alike(tmp_path):

@@ -69,11 +69,6 @@ class Layout(Protocol):
         """Attention for one layer. Arguments and result are [tokens, heads, width]."""
 
 
-def is_gpu(device: torch.device) -> bool:
-    """A CPU is held back by arithmetic, and a GPU by the number and the kind of its kernels."""
-    return device.type != "cpu"
-
-
 @contextmanager
 def without_cudnn() -> Iterator[None]:
     """For attention whose shape changes from call to call, as it does in sampling and in any pass

@@ -11,7 +11,8 @@ BLOCK_BYTES = 2**14
 """The keys that a program reads at a time. With their values, they fit any GPU's shared memory."""
 LEAST_BLOCK = 16
 """Triton's matrix product takes no shorter side."""
-TUNING = {"num_warps": 4, "num_stages": 3}
+STAGES = 5
+"""Of Triton's pipeline. With fewer, the next block is not read while this one is multiplied."""
 
 
 def attend(
@@ -52,7 +53,7 @@ def attend(
         PADDED_GROUP=max(LEAST_BLOCK, triton.next_power_of_2(group)),
         PADDED_WIDTH=padded_width,
         BLOCK=min(128, max(LEAST_BLOCK, BLOCK_BYTES // (padded_width * result.element_size()))),
-        **TUNING,
+        num_stages=STAGES,
     )
     return result
 

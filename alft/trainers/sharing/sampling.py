@@ -15,7 +15,6 @@ from typing import Any
 
 import torch
 
-from alft.trainers.sharing.attention import is_gpu
 from alft.trainers.sharing.cached_decoder import CachedDecoder
 from alft.trainers.sharing.drawing import Uniforms, draw, own_uniforms
 from alft.trainers.sharing.families import is_hybrid
@@ -139,6 +138,10 @@ def _keep(decoder: Decoder, onward: Sequence[Branch]) -> tuple[list[int], list[i
     row_of = dict(zip(sizes, kept, strict=True))
     in_order = sorted(row_of, key=row_of.__getitem__)
     return [row_of[branch] for branch in onward], [branch[1] for branch in in_order]
+
+
+def is_gpu(device: torch.device) -> bool:
+    return device.type != "cpu"
 
 
 def stem_of(prompts: Sequence[Sequence[int]]) -> tuple[int, ...]:

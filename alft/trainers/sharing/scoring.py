@@ -1,19 +1,19 @@
 """Lay out a padded batch so that one forward pass scores it with each prompt computed once."""
 
+from functools import cached_property
 from itertools import chain
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from alft.trainers.sharing.attention import AttentionLayer, as_bias, is_gpu, packed_inputs
+from alft.trainers.sharing import flash
+from alft.trainers.sharing.attention import AttentionLayer, as_bias, packed_inputs
 from alft.trainers.sharing.repeats import distinct, distinct_rows
 from alft.trainers.sharing.segments import Segments, pack, unpack
 
 BUNDLE_TOKENS = 128
 """Attention kernels are slow on shorter rows, and in longer ones most pairs would be masked."""
-BIAS_COST = 2
-"""On a GPU a bias rules out flash attention, which is taken to be this much faster for a pair."""
 
 
 class PackedBatch:
@@ -26,7 +26,6 @@ class PackedBatch:
         inputs: The model's arguments.
         labels: The tokens of the different completions.
         picks: For each label, the position that predicts it.
-        is_causal: Whether attention takes whole rows, since a count of its pairs favours that.
     """
 
     def __init__(self, input_ids: Tensor, mask: Tensor, completion_width: int) -> None:
@@ -40,30 +39,15 @@ class PackedBatch:
         leading = torch.where(self._scored, rows[:, split - 1 : -1].clamp(min=0), -1)
         rows, fed = distinct_rows(torch.cat([rows[:, : split - 1], leading], dim=1))
         prefixes, owners = distinct(_unpadded(rows[:, : split - 1]))
-        owner = torch.tensor(owners, device=device)
+        self._owner = torch.tensor(owners, device=device)
         self.prefixes = Segments(prefixes, 0, device)
         traces = _unpadded(rows[:, split - 1 :])
         self.traces = Segments(traces, len(self.prefixes.tokens), device, owners)
         self.picks = self.traces.index[fed][self.traces.mask[fed]]
 
-        offsets = self.prefixes.lengths[owner[self.traces.rows]]
+        offsets = self.prefixes.lengths[self._owner[self.traces.rows]]
         self._tokens = torch.cat([self.prefixes.tokens, self.traces.tokens])
         self._positions = torch.cat([self.prefixes.positions, offsets + self.traces.positions])
-
-        self._owner, self._index, self._cells = _bundled(self.traces, owners)
-        self._key_index = torch.cat([self.prefixes.index[self._owner], self._index.clamp(min=0)], 1)
-        self._biases: dict[int | None, Tensor] = {}
-
-        # Whole rows need no bias, but repeat each prefix's attention. Its other layers stay shared.
-        longest = int((self.prefixes.lengths[owner] + self.traces.lengths).max())
-        biased_pairs = self._index.numel() * self._key_index.size(1)
-        self.is_causal = is_gpu(device) and len(owner) * longest**2 / 2 < BIAS_COST * biased_pairs
-        if self.is_causal:
-            index = torch.cat([self.prefixes.index[owner], self.traces.index], dim=1)
-            is_padding = ~torch.cat([self.prefixes.mask[owner], self.traces.mask], dim=1)
-            padding_last = is_padding.int().argsort(dim=1, stable=True)[:, :longest]
-            self._index = self._key_index = index.gather(1, padding_last)
-            self._cells = self.traces.rows * longest + offsets + self.traces.positions
 
     @property
     def inputs(self) -> dict[str, Any]:
@@ -76,14 +60,38 @@ class PackedBatch:
         return spread.masked_scatter(self._filled[:, None], rows.index_select(0, self._copies))
 
     def attend(self, layer: AttentionLayer, query: Tensor, key: Tensor, value: Tensor) -> Tensor:
+        layout = self._sequences if flash.can_attend(layer, value) else self._bundles
+        return layout.attend(layer, query, key, value)
+
+    @cached_property
+    def _sequences(self) -> flash.Sequences:
+        return flash.Sequences(self.prefixes, self.traces, self._owner)
+
+    @cached_property
+    def _bundles(self) -> "_Bundles":
+        return _Bundles(self.prefixes, self.traces, self._owner, self._positions)
+
+
+class _Bundles:
+    """The layout for any attention kernel: padded rows of traces, and a bias that parts them."""
+
+    def __init__(
+        self, prefixes: Segments, traces: Segments, owner: Tensor, positions: Tensor
+    ) -> None:
+        self.prefixes, self.traces, self._positions = prefixes, traces, positions
+        self._owner, self._index, self._cells = _bundled(traces, owner.tolist())
+        self._key_index = torch.cat([prefixes.index[self._owner], self._index.clamp(min=0)], dim=1)
+        self._biases: dict[int | None, Tensor] = {}
+
+    def attend(self, layer: AttentionLayer, query: Tensor, key: Tensor, value: Tensor) -> Tensor:
         # Made once: a Boolean mask would be converted and kept by each layer.
-        if not self.is_causal and layer.window not in self._biases:
+        if layer.window not in self._biases:
             self._biases[layer.window] = as_bias(self._visible(layer), value)
         of_traces = layer.attend(
             unpack(query, self._index.clamp(min=0)),
             unpack(key, self._key_index),
             unpack(value, self._key_index),
-            self._biases.get(layer.window),
+            self._biases[layer.window],
         )
         of_prefixes = self.prefixes.attend_within(layer, query, key, value)
         return torch.cat([of_prefixes, pack(of_traces, self._cells)])
@@ -96,7 +104,7 @@ class PackedBatch:
         of_prefix = prefixes.mask[self._owner, None] & layer.sees(positions - places)
         # The tokens that follow a token in any trace lie right after it in the packed row.
         ends = self.traces.index.amax(dim=1, keepdim=True).expand_as(self.traces.index)
-        ends = torch.zeros_like(self._tokens).scatter_reduce(
+        ends = torch.zeros_like(self._positions).scatter_reduce(
             0, self.traces.index[self.traces.mask], ends[self.traces.mask], "amax"
         )
         queries, keys = index[:, :, None], index[:, None]
