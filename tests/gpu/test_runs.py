@@ -1,9 +1,11 @@
 """Whole commands on the device."""
 
 import json
+import re
 import shutil
 import subprocess
 import sys
+from importlib.util import find_spec
 from pathlib import Path
 
 import pytest
@@ -117,19 +119,32 @@ def test_a_run_resumes_with_adams_state_and_is_evaluated_and_checked(
     assert f"1 × {name}, {precision}" in " ".join(alft("check", *run).out.split())
 
 
-@pytest.mark.parametrize("wrapper", ["ddp", "fsdp"])
+@pytest.mark.parametrize("wrapper", ["ddp", "fsdp", "deepspeed_zero2", "deepspeed_zero3"])
 def test_one_process_under_nccl_ends_where_a_plain_one_does(cuda, alft, device, wrapper):
-    """FSDP samples with TRL's `generate`, so there the plain process must too."""
+    """A sharded model is sampled by TRL's `generate`, so there the plain process's must be too."""
+    if "deepspeed" in wrapper and not find_spec("deepspeed"):
+        pytest.skip("needs the extra [deepspeed]")
     run = [*RUN, *device.overrides(), "trainer.optim=sgd", "trainer.learning_rate=0.1"]
     launcher = ["torch.distributed.run", "--master-addr=127.0.0.1", f"--master-port={port()}"]
-    if wrapper == "fsdp":
+    if wrapper != "ddp":
         run += ["trainer.share_prompts=false"]
-        launcher = ["accelerate.commands.launch", f"--config_file={ROOT}/launch/fsdp.yaml"]
+        launcher = ["accelerate.commands.launch", f"--config_file={ROOT}/launch/{wrapper}.yaml"]
         launcher += ["--num_processes=1", f"--main_process_port={port()}"]
     command = [sys.executable, "-m", *launcher, "-m", "alft.train", *run, "output_dir=wrapped"]
     subprocess.run(command, check=True, timeout=300)
     alft("train", *run, "output_dir=plain")
     assert error("wrapped", "plain") < 1e-3
+
+
+def test_4_bit_weights_are_sampled_in_graphs_as_they_are_scored_in_bf16(
+    cuda, alft, device, monkeypatch
+):
+    pytest.importorskip("bitsandbytes", reason="needs the extra [4bit]")
+    replays, replay = [], torch.cuda.CUDAGraph.replay
+    monkeypatch.setattr(torch.cuda.CUDAGraph, "replay", lambda graph: replays.append(replay(graph)))
+    said = alft("check", *RUN, *device.overrides("bf16"), LORA, "model.load_in_4bit=true").out
+    gap = re.search(r"log-probabilities are (\S+) a token", " ".join(said.split()))[1]
+    assert replays and float(gap) < 0.02
 
 
 def test_an_adapter_is_merged_and_sampled(alft, device_of, device, precision):

@@ -11,7 +11,7 @@ defaults:
 
 K: 32
 prompts_per_step: 8
-micro_batch: 4
+micro_batch: 8
 steps: 600
 game:
   kl_weight: {coherence: 0.0}

@@ -11,8 +11,9 @@ BLOCK_BYTES = 2**14
 """The keys that a program reads at a time. With their values, they fit any GPU's shared memory."""
 LEAST_BLOCK = 16
 """Triton's matrix product takes no shorter side."""
-STAGES = 5
-"""Of Triton's pipeline. With fewer, the next block is not read while this one is multiplied."""
+STAGES = {2: 5, 4: 2}
+"""The depth of Triton's pipeline, by the bytes of a number. At 5 it reads a block ahead, for which
+a consumer GPU has no room with the widest heads in float32."""
 
 
 def attend(
@@ -53,7 +54,7 @@ def attend(
         PADDED_GROUP=max(LEAST_BLOCK, triton.next_power_of_2(group)),
         PADDED_WIDTH=padded_width,
         BLOCK=min(128, max(LEAST_BLOCK, BLOCK_BYTES // (padded_width * result.element_size()))),
-        num_stages=STAGES,
+        num_stages=STAGES[result.element_size()],
     )
     return result
 
