@@ -1,7 +1,7 @@
 # @package _global_
 # For a GPU. The learning rate, batch, K, temperature and KL weight are those of the majority-vote
 # script in github.com/PRIME-RL/TTRL (verl/examples/unsupervised_rlvr/ensemble-based.sh).
-# With the extra `vllm`, add trainer.use_vllm=true trainer.vllm_mode=colocate to sample faster.
+# With the extra `vllm`, add trainer.use_vllm=true trainer.vllm_mode=colocate to sample with it.
 defaults:
   - override /model: qwen2.5-1.5b-instruct
   - override /data: gsm8k

@@ -4,7 +4,7 @@
 # leave a GPU nearly idle, so a step here takes 8, at √8 times the rate, as is usual for Adam. That
 # has not been measured; TTRL's own is prompts_per_step=1 steps=4800 trainer.learning_rate=5e-7.
 # TTRL trains on its test set; this trains on MATH train and holds out MATH-500.
-# With the extra `vllm`, add trainer.use_vllm=true trainer.vllm_mode=colocate to sample faster.
+# With the extra `vllm`, add trainer.use_vllm=true trainer.vllm_mode=colocate to sample with it.
 defaults:
   - override /model: qwen2.5-math-1.5b
   - override /data: math
