@@ -1,6 +1,6 @@
 """Time a step of each GPU recipe, in alft and in stock TRL, on one GPU and with no network.
 
-    python -m benchmarks.gpu [gsm8k] [math] [--set micro_batch=8 ...] [--out figures.jsonl]
+    python -m benchmarks.gpu [gsm8k] [math] [--micro-batch 8] [--out figures.jsonl]
     python -m benchmarks.gpu --tiny                  the same code on the CPU, at a tiny size
 
 The model has random weights in Qwen2.5 1.5B's shape. Each trainer has a process of its own, where
@@ -49,7 +49,7 @@ TINY_SETTINGS = [
 ]
 
 
-def build(recipe: str, kind: str, tiny: bool, changes: list[str], folder: Path) -> Any:
+def build(recipe: str, kind: str, tiny: bool, micro_batch: int | None, folder: Path) -> Any:
     """The trainer of `alft train experiment=RECIPE`, or stock TRL's with the same settings."""
     from trl import GRPOTrainer
 
@@ -67,7 +67,7 @@ def build(recipe: str, kind: str, tiny: bool, changes: list[str], folder: Path) 
         *(f"data.path={folder}/q.jsonl", "data.held_out_hub_id=null", "eval.prompts=0"),
         *("steps=2", "trainer.save_strategy=no", "trainer.disable_tqdm=true"),
         *TINY_SETTINGS * tiny,
-        *changes,
+        *[f"micro_batch={micro_batch}"] * bool(micro_batch),
     ]
     settings = compose(overrides)
     parts = Preflight(1).check(settings)
@@ -181,7 +181,7 @@ def measure(recipe: str, kind: str, options: argparse.Namespace, folder: Path, p
     name = "CPU" if options.tiny else torch.cuda.get_device_name()
     pipe.send(("on", f"{name}, torch {torch.__version__}, TRL {trl.__version__}"))
     try:
-        trainer = build(recipe, kind, options.tiny, options.set, folder)
+        trainer = build(recipe, kind, options.tiny, options.micro_batch, folder)
         time_second_step(trainer, lambda *figure: pipe.send(figure))
     except torch.OutOfMemoryError:
         pipe.send(("out of memory at (GB)", torch.cuda.max_memory_allocated() / 1e9))
@@ -243,7 +243,7 @@ def main() -> int:
     )
     parser.add_argument("recipes", nargs="*", default=[*RECIPES], help="gsm8k, math or both")
     parser.add_argument("--tiny", action="store_true", help="on the CPU, at a tiny size")
-    parser.add_argument("--set", nargs="+", default=[], help="overrides, as for alft train")
+    parser.add_argument("--micro-batch", type=int, help="in place of the recipe's")
     parser.add_argument("--minutes", type=float, default=7.75, help="stop after this long")
     parser.add_argument("--out", type=Path, help="append each figure to this file, as JSON")
     options = parser.parse_args()

@@ -205,11 +205,11 @@ def _estimate(trainer: GameGRPOTrainer, seconds: float) -> Finding:
     traces = math.ceil(max(args.generation_batch_size, held_out) / args.world_size)
     # vLLM has taken all of its memory already.
     prompts = trainer.train_dataset[:traces]["prompt"]
-    most = peak + (0 if args.use_vllm else Probes.of(trainer).most_sampling_bytes(prompts, traces))
+    further = 0 if args.use_vllm else Probes.of(trainer).further_sampling_bytes(prompts, traces)
     duration = f"{seconds / 3600:.1f} hours" if seconds > 5400 else f"{seconds / 60:.1f} minutes"
     detail = (
         f"at these lengths the run takes about {duration} and {peak / 1e9:.1f} GB, or up to "
-        f"{most / 1e9:.1f} GB if it samples every trace to the length limit"
+        f"{(peak + further) / 1e9:.1f} GB if it samples every trace to the length limit"
     )
     return Finding("Estimate", None, detail)
 

@@ -20,6 +20,7 @@ from alft.trainers.sampler import Sampler
 from alft.trainers.scorer import Batch, Scorer
 from alft.trainers.sharing.local import Tokens
 from alft.trainers.sharing.memory import trace_bytes
+from alft.trainers.sharing.sampling import reserves_cache
 from alft.trainers.weights import shard_of
 
 
@@ -122,15 +123,17 @@ class Probes:
         model.zero_grad()
         return max(gather_object([time.perf_counter() - start]))
 
-    def most_sampling_bytes(self, prompts: list[Any], traces: int) -> float:
-        """What so many traces of a process would take to sample, if all ran to the length limit."""
+    def further_sampling_bytes(self, prompts: list[Any], traces: int) -> float:
+        """What so many traces of a process could add to a step's peak, at the length limit."""
         local, args = self.sampler.local, self.sampler.args
         tokens = self.sampler.tokenize(prompts[:traces])
         with torch.autocast(args.device.type, local.autocast, enabled=bool(local.autocast)):
             each = trace_bytes(local.network, tokens, args.max_completion_length)
-        if local.most_traces:
-            return each * min(traces, local.most_traces)
-        return min(each * traces, local.memory if local.shares_prompts else torch.inf)
+        most = local.memory if local.shares_prompts else torch.inf
+        most = each * local.most_traces if local.most_traces else most
+        is_reserved = local.shares_prompts and reserves_cache(local.network)
+        in_the_step = args.generation_batch_size // args.world_size if is_reserved else 0
+        return min(each * traces, most) - min(each * in_the_step, most)
 
     def trained_weights(self) -> list[Tensor]:
         with self.shards() as shards:

@@ -9,6 +9,7 @@ from peft import LoraConfig, get_peft_model
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from alft.errors import TrainingFailed
+from alft.trainers.probes import Probes
 from alft.trainers.sharing import attention, local, memory, sampling
 from alft.trainers.sharing.cache import in_place
 from alft.trainers.sharing.fast_weights import folded_adapters
@@ -159,6 +160,30 @@ def test_the_batch_follows_the_memory_and_the_caches_precision():
         assert memory.batch_within(101 * per_trace, network, prompts, 100) == 200
     assert memory.batch_within(0, network, prompts, 100) == 1
     assert memory.batch_within(10**12, network, prompts, 100) == memory.MOST_ON_A_CPU
+
+
+@pytest.mark.parametrize("traces", [1, 2, 8])
+def test_a_long_prompt_is_counted_twice_among_its_traces(traces):
+    prompts = [[first, *[1] * 99] for first in (1, 2) for _ in range(traces)]
+    per_token, logits = 2 * 2 * 2 * 4 * 4, 4 * 4
+    expected = per_token * (2 * 100 / traces + 8) + logits
+    assert memory.trace_bytes(network_of("llama"), prompts, 8) == expected
+
+
+@pytest.mark.parametrize(("is_trained", "reserved"), [(True, 3), (False, 0.5)])
+def test_the_samplers_memory_leaves_room_for_the_16_bit_copies(monkeypatch, is_trained, reserved):
+    network = network_of("llama").requires_grad_(is_trained)
+    monkeypatch.setattr(memory, "free_bytes", lambda _: 10**6)
+    sampler = local.LocalSampler(network, None, None, True, torch.bfloat16)
+    assert sampler.memory == (10**6 - reserved * 4 * network.num_parameters()) // 4
+
+
+def test_a_cache_that_the_step_has_reserved_adds_nothing_to_its_peak(tmp_path, as_on_a_gpu):
+    probes = Probes.of(tiny.trainer(tmp_path))
+    one_step = probes.further_sampling_bytes(["ab"], 8)
+    as_on_a_gpu()
+    assert one_step > 0 == probes.further_sampling_bytes(["ab"], 8)
+    assert probes.further_sampling_bytes(["ab"], 24) == 2 * one_step
 
 
 def test_a_resume_with_less_memory_says_so_and_draws_the_same_traces(tmp_path, monkeypatch, caplog):

@@ -49,10 +49,13 @@ class LocalSampler:
     def __post_init__(self) -> None:
         self.network = base_model(self.model)
         self._has_told = False
-        # Training will add a gradient and Adam's two moments for each trained weight.
+        # Training will add Adam's two moments for each trained weight. A gradient and the weights'
+        # 16-bit copies come on top of those, but never at the same time.
         trained = sum(p.nbytes for p in self.model.parameters() if p.requires_grad)
+        wide = sum(p.nbytes for p in self.model.parameters() if p.dtype == torch.float32)
+        copies = wide // 2 if self.autocast and self.casts_once else 0
         neighbours = int(os.getenv("LOCAL_WORLD_SIZE", "1"))
-        own = sampling_memory(self.network.device, 3 * trained, neighbours)
+        own = sampling_memory(self.network.device, 2 * trained + max(trained, copies), neighbours)
         self.memory = min(gather_object([own]))
 
     @property

@@ -57,9 +57,10 @@ def trace_bytes(model: Any, prompts: Sequence[Sequence[int]], tokens: int) -> fl
 
     prefix: float = max(map(len, prompts))
     if not is_hybrid(model):
-        # Traces share their prompt, but the slowest keep it for longer.
+        # Traces share their prompt, but the slowest keep it for longer, and it is held twice
+        # while a GPU copies it into pages.
         traces_per_prompt = len(prompts) / len(set(map(tuple, prompts)))
-        prefix = (prefix - len(stem_of(prompts))) * min(1, 2 / traces_per_prompt)
+        prefix = (prefix - len(stem_of(prompts))) * 2 / traces_per_prompt
     logits = config.vocab_size * (4 if device == "cpu" else 20)  # A GPU draws from all at once.
     return cached * dtype.itemsize * (prefix + tokens) + logits
 

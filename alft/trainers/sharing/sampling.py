@@ -140,6 +140,11 @@ def _keep(decoder: Decoder, onward: Sequence[Branch]) -> tuple[list[int], list[i
     return [row_of[branch] for branch in onward], [branch[1] for branch in in_order]
 
 
+def reserves_cache(model: Any) -> bool:
+    """Whether sampling takes the memory of traces of full length, however soon they end."""
+    return not is_hybrid(model) and kernel_for(model.device) is not None
+
+
 def is_gpu(device: torch.device) -> bool:
     return device.type != "cpu"
 
