@@ -32,6 +32,7 @@ from alft.runs.records.held_out import held_out_metrics, named_sets, of_set
 FORMAT_VERSION = 1
 _SERVER_KEYS = ("trainer.vllm_mode", "trainer.vllm_server_")
 _OTHER_DATA = {"data", "data.path", "data.hub_id"}
+_SPLITTING = {"held_out_fraction", "split_by"}
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -136,13 +137,18 @@ def _sample_model(
                 "such as data=gsm8k or data.path=FILE."
             )
 
+    is_own_data = run is not None and not keys & _OTHER_DATA
+    in_recipe = run is None and settings.data.model_dump(include=_SPLITTING, exclude_defaults=True)
+    if not (is_own_data or in_recipe or keys & {f"data.{name}" for name in _SPLITTING}):
+        settings.data.held_out_fraction = None  # Nobody asked for a part of this data.
+
     from alft.runs.evaluation import evaluate
     from alft.runs.prompts import from_files, prompts_of_run, untrained_prompts
 
     if run is None:
         prompts = partial(from_files, training=False)
     elif _asks_for_other_rows(settings, run, keys):
-        prompts = partial(untrained_prompts, run, not keys & _OTHER_DATA)
+        prompts = partial(untrained_prompts, run, is_own_data)
     else:
         prompts = partial(prompts_of_run, run)
     return evaluate(settings, prompts, weights, run, journal_folder)

@@ -35,7 +35,7 @@ class Splits:
 def load_splits(
     settings: DataSettings, training: bool = True, readers: Readers | None = None
 ) -> Splits:
-    """Without `training`, data that has only one part is all held out."""
+    """Without `training` or a `held_out_fraction`, data that has one part is all held out."""
     parts = _find(settings, readers)
     named = {
         name: _named_set(name, source, settings, readers)
@@ -44,7 +44,7 @@ def load_splits(
     sheets = [sheet for part in (*parts, *named.values()) for sheet in part]
     train, own = map(_examples, parts)
     has_test_part = bool(own or (named and training))
-    if not own and (settings.train_on_held_out or not training):
+    if not own and (settings.train_on_held_out or not (training or settings.held_out_fraction)):
         train, own = [], train
     sets = {name: _examples(part) for name, part in named.items()}
     if sets and own:

@@ -114,7 +114,7 @@ def _stored(run: RunFolder, settings: Settings) -> Prompts | None:
 
 
 def from_files(settings: Settings, tokenizer: Any, training: bool = True) -> Prompts:
-    """Read the data, and say what was read. Without `training`, a lone part is all held out."""
+    """Read the data, and say what was read."""
     splits, prompts = read_prompts(settings, tokenizer, training)
     notice(summary(splits, prompts))
     return prompts
@@ -137,7 +137,8 @@ def asked_prompts(
     data = settings.data
     if isinstance(asked, Path):
         own = {name: value for name, value in data if Is.FOR_PROMPTS in properties(f"data.{name}")}
-        examples = load_splits(DataSettings(name="file", path=str(asked), **own), training=False)
+        file = DataSettings(name="file", path=str(asked), held_out_fraction=None, **own)
+        examples = load_splits(file, training=False)
         held_out = examples.train + examples.held_out
     elif len(set(names_in(data.question or ""))) > 1 or names_in(data.reply_start or ""):
         columns = sorted({*names_in(data.question or ""), *names_in(data.reply_start or "")})

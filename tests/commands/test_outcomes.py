@@ -43,6 +43,34 @@ def test_whatever_data_is_named_no_trained_prompt_is_evaluated(alft, train, fini
     assert "cannot be left out" in alft("eval", "run", *unknown, code=2).err
 
 
+def test_a_model_is_evaluated_on_the_share_that_training_would_hold_out(alft, train, finished):
+    def evaluated(*arguments):
+        Path("samples.jsonl").unlink(missing_ok=True)
+        alft("eval", *arguments, "eval.prompts=null", "--save-samples=samples.jsonl")
+        rows = map(json.loads, Path("samples.jsonl").read_text().splitlines())
+        return {int(row["gold"]) - 2 for row in rows}
+
+    write_sums(30)
+    model = f"model.name={finished / 'final'}", "trainer.max_completion_length=2", "eval.samples=1"
+    train(*model, "data.path=sums.csv", "steps=1", "data.held_out_fraction=0.3")
+    own = evaluated("run")
+    assert 1 < len(own) < 20
+    assert evaluated(*model, "data.path=sums.csv", "data.held_out_fraction=0.3") == own
+    Path("experiment").mkdir()
+    Path("experiment/mine.yaml").write_text("# @package _global_\ndata: {held_out_fraction: 0.3}")
+    assert evaluated(*model, "data.path=sums.csv", "experiment=mine", "--config-dir=.") == own
+    assert len(evaluated(*model, "data.path=sums.csv", "data.split_by=draw")) == 3
+    assert evaluated(*model, "data.path=sums.csv", "data.held_out_fraction=0.1") < own
+    assert len(evaluated(*model, "data.path=sums.csv")) == 30
+
+    write_sums(60)
+    part = evaluated("run", "data.path=sums.csv", "data.held_out_fraction=0.3")
+    assert own < part < evaluated("run", "data.path=sums.csv") == own | set(range(30, 60))
+    Path("only").mkdir()
+    Path("sums.csv").rename("only/test.csv")
+    assert len(evaluated(*model, "data.path=only", "data.held_out_fraction=0.3")) == 60
+
+
 def test_a_collapsed_run_stops_and_every_command_says_so(alft, train, monkeypatch):
     def collapse(guard, _groups, step, *_):
         guard.observe_drift(float(step == 3), step)

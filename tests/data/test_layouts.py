@@ -274,8 +274,8 @@ def test_a_spreadsheets_last_row_of_totals_is_no_prompt(tmp_path):
     (path := tmp_path / "a.csv").write_text("question,answer\nTotal?,x\nSum,1\nQ,2\nTOTAL:,3\n")
 
     def questions(**settings):
-        found = load_splits(DataSettings(name="file", path=str(path), **settings), False)
-        return [example.question for example in found.held_out]
+        data = DataSettings(name="file", path=str(path), held_out_fraction=None, **settings)
+        return [example.question for example in load_splits(data, False).held_out]
 
     with pytest.warns(AlftWarning, match="line 5: this looks like a row of totals"):
         assert questions() == ["Total?", "Sum", "Q"]

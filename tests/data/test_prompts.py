@@ -21,7 +21,7 @@ BOX = r"Please reason step by step, and put your final answer within \boxed{}."
 def prompts(tmp_path):
     def read(*rows, tokenizer=None, readers=None, **settings):
         (path := tmp_path / "a.jsonl").write_text("\n".join(map(json.dumps, rows)))
-        data = DataSettings(name="file", path=str(path), **settings)
+        data = DataSettings(name="file", path=str(path), held_out_fraction=None, **settings)
         splits = load_splits(data, False, readers)
         return build_prompts(splits, data, tokenizer or chat_tokenizer("qwen2_5"), None).held_out
 

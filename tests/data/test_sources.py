@@ -191,5 +191,6 @@ def test_worked_examples_are_shown_as_written_and_are_not_asked(tmp_path):
     (tmp_path / "rows.jsonl").write_text("\n".join(map(json.dumps, rows)))
     shown = "data.worked_examples=[{question: '1+1?', solution: So 2.}]"
     data = compose([f"data.path={tmp_path}", shown, "data.template='Q: {question}'"]).data
+    data.held_out_fraction = None
     prompts = build_prompts(load_splits(data, training=False), data, demo_tokenizer(), None)
     assert list(prompts.held_out["prompt"]) == ["Q: 1+1? So 2.\n\nQ: 3-1?"]
