@@ -14,10 +14,10 @@ demo: setup
 	$(BIN)/alft report runs/demo
 
 test: setup
-	$(BIN)/pytest $(IN_PARALLEL) -m "not slow"
+	$(BIN)/pytest $(IN_PARALLEL) -m "not slow and not long"
 
 test-slow: setup
-	$(BIN)/pytest $(IN_PARALLEL) -m slow
+	$(BIN)/pytest $(IN_PARALLEL) -m "slow or long"
 
 # With no network there can be no .venv, so a Python that has the libraries is taken as it is.
 test-gpu:

@@ -36,6 +36,7 @@ def test_every_math_answer_has_a_key(shared):
     assert [answer for answer in answers if READER.label_key(answer) is None] == []
 
 
+@pytest.mark.long
 def test_a_math_answer_is_the_same_after_a_phrase_as_in_a_box(shared):
     answers = sorted({row["answer"] for row in rows(shared, "math/gold_answers.jsonl")})
     stated = (READER.trace(f"The answer is {answer}") for answer in answers)

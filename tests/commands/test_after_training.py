@@ -22,6 +22,7 @@ def table(printed):
     return [{answer: int(row[n]) for answer, *row in rows if int(row[n])} for n in (0, 1)]
 
 
+@pytest.mark.long
 def test_sample_counts_what_eval_draws_from_the_run_and_from_its_start(alft, train):
     template = "data.template=1+{question}"
     train(

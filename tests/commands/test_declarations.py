@@ -66,6 +66,7 @@ def test_the_trainers_defaults_are_shown(alft):
     assert (shown["temperature"], shown["voters"], shown["top_k"]) == (1.0, "own", 5)
 
 
+@pytest.mark.long
 def test_a_default_that_is_spelt_out_is_the_same_run(train):
     spelt = ["trainer.temperature=1.0", "trainer.voters=own", "trainer.loss_type=dr_grpo"]
     train("output_dir=grid/a", "steps=2")

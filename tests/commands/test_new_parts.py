@@ -59,6 +59,7 @@ def test_the_four_line_game_is_what_the_gradient_follows(train):
     assert "reward_HasTwin" in RUN.summary()["after"]
 
 
+@pytest.mark.long
 def test_a_game_a_term_and_a_reward_are_stored_resumed_and_evaluated(alft, train):
     own = ["game.name=mine.Novel", "game.terms.mine.Brevity=0.1", "rewards=[{function: mine.size}]"]
     train(*own)

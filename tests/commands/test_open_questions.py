@@ -20,6 +20,7 @@ def metrics(path):
 
 
 @pytest.mark.parametrize("right", ["data.label_list=any", "game.checker=tests.tiny.is_short"])
+@pytest.mark.long
 def test_a_run_resumes_and_is_measured_alike_everywhere(alft, train, right):
     answers = [[str(n), f"{n}.0"] for n in range(14)] if "label" in right else "1"
     rows = ({"question": f"{n}+1+2=", "answers": answers} for n in range(8))

@@ -71,6 +71,7 @@ def test_a_model_is_evaluated_on_the_share_that_training_would_hold_out(alft, tr
     assert len(evaluated(*model, "data.path=only", "data.held_out_fraction=0.3")) == 60
 
 
+@pytest.mark.long
 def test_a_collapsed_run_stops_and_every_command_says_so(alft, train, monkeypatch):
     def collapse(guard, _groups, step, *_):
         guard.observe_drift(float(step == 3), step)

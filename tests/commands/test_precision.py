@@ -56,6 +56,7 @@ def test_bfloat16_is_the_default_only_where_it_is_faster(monkeypatch, extensions
 
 
 @pytest.mark.parametrize("began", [True, False])
+@pytest.mark.long
 def test_a_run_keeps_its_precision_on_another_cpu(on_cpu, began):
     assert train(on_cpu, began, 1) == train(on_cpu, not began, 2) == began
     on_cpu(not began, "eval", "run", "--out", "out.json")

@@ -99,6 +99,7 @@ def test_real_kills_and_signals_leave_the_result_as_it_was(alft, tmp_path):
 
 @pytest.mark.parametrize("lora", [False, True])
 @pytest.mark.parametrize("fault", ["nothing", "a tensor short", "wrapped names", "cut short"])
+@pytest.mark.long
 def test_a_run_whose_model_is_not_saved_whole_fails(train, monkeypatch, fault, lora):
     plain = GameGRPOTrainer._save
 
@@ -130,6 +131,7 @@ def test_a_resume_fills_a_final_that_was_left_empty(alft, train, finished):
     assert Path("run", saved).read_bytes() == (finished / saved).read_bytes()
 
 
+@pytest.mark.long
 def test_a_run_resumes_and_is_evaluated_from_its_own_rows(alft, train, finished):
     def write(count):
         rows = [{"question": f"{n}+1+1?", "answer": str(n + 2)} for n in range(count)]

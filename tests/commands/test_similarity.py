@@ -21,6 +21,7 @@ def metrics(alft, *arguments):
     return {name: found[name] for name in NAMES}
 
 
+@pytest.mark.long
 def test_a_run_resumes_and_is_measured_alike_everywhere(alft, train):
     run = RunFolder(Path("run"))
     assert "counting by tests.tiny.alike" in train(ALIKE, "game=diversity").err

@@ -120,6 +120,7 @@ def test_both_spellings_of_an_accent_are_one_answer():
     assert list(referee.group({}, []).target.shares.values()) == [0.5, 0.5]
 
 
+@pytest.mark.long
 def test_a_run_is_measured_beside_its_floor_resumed_evaluated_and_drawn(alft, train):
     Path("target.json").write_text(json.dumps({"3": 3, MARKUP: 1}))
     settings = ["game=target", "game.distribution=target.json", "game.average_rate=0.5"]

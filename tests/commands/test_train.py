@@ -56,6 +56,7 @@ def test_the_final_model_loads_with_plain_transformers(finished):
 
 @pytest.mark.parametrize("chat", [False, True], ids=["base", "chat"])
 @pytest.mark.parametrize("lora", [False, True], ids=["full", "lora"])
+@pytest.mark.long
 def test_base_and_chat_models_train_on_few_shot_prompts(train, chat, lora):
     tokenizer = AutoTokenizer.from_pretrained(demo_model(60))
     if chat:

@@ -92,6 +92,7 @@ def test_with_no_login_it_logs_offline_what_the_workspace_shows(alft, train, mon
     assert "wandb login" in alft("workspace", code=2).err
 
 
+@pytest.mark.long
 def test_no_key_or_token_reaches_the_run_folder(train, monkeypatch):
     secret = "0123456789abcdef" * 2 + "01234567"
     monkeypatch.setenv("WANDB_API_KEY", secret)

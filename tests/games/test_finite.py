@@ -58,6 +58,7 @@ def random_policies(count):
 
 @pytest.mark.parametrize("link", LINKS)
 @pytest.mark.parametrize("regulariser", LINKS)
+@pytest.mark.long
 def test_the_diversity_equilibrium_is_cvxpys(link, regulariser):
     game = build(link, regulariser, "diversity", 0.5)
     solved, least = minimise(

@@ -67,6 +67,7 @@ def expected_advantages(referee, policy):
     ],
     ids=str,
 )
+@pytest.mark.long
 def test_at_the_forecast_rewards_and_the_kl_term_cancel(settings):
     referee = referee_of(**{"kl_weight": 2.0} | settings)
     shares = shares_of(referee)

@@ -58,6 +58,7 @@ def settings(run):
 
 
 @pytest.mark.parametrize(("release", "run"), RUNS)
+@pytest.mark.long
 def test_a_run_evaluates_samples_merges_and_resumes(alft, release, run):
     """The first two releases drew other random numbers, so only the third's figures repeat."""
     alft("eval", run, "--out", "now.json")

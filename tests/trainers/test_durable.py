@@ -157,6 +157,7 @@ def test_a_save_is_judged_by_its_own_files_and_its_own_kind_of_adapter(tmp_path)
 
 
 @pytest.mark.parametrize("accumulated", [1, 2])
+@pytest.mark.long
 def test_a_stream_is_resumed_at_its_place_in_any_pass(tmp_path, accumulated):
     def trained(folder, checkpoint=None):
         stream = Dataset.from_dict({"prompt": PROMPTS}).to_iterable_dataset()

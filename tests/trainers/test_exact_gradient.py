@@ -87,6 +87,7 @@ def test_the_expected_gradient_is_the_objectives(
     assert error.norm() < 1e-4 * exact.norm()
 
 
+@pytest.mark.long
 def test_so_it_is_over_every_draw_of_two_traces_from_three(tmp_path, monkeypatch):
     network, estimator = tiny.model(letters="ab"), get_estimator("aqp")
     reference, weights = copy.deepcopy(network), []

@@ -83,6 +83,7 @@ def test_the_votes_are_samples_of_the_references_mixture_of_wordings(tmp_path):
 
 
 @pytest.mark.parametrize("lora", [False, True])
+@pytest.mark.long
 def test_a_resume_with_all_three_changes_is_the_same_to_the_bit(tmp_path, lora):
     settings = {"refresh_voters": 3, "commonness_weight": 0.5, "commonness_decay": 0.9}
     settings |= {"lora": lora, "save_strategy": "steps", "save_steps": 1}
