@@ -59,6 +59,7 @@ def _show(settings: Settings, out: Path | None) -> None:
         _check_size(settings, prompts)
     except OnlyTestPrompts as refusal:
         warn(f"Training would be refused: {refusal}")
+        settings.data.held_out_fraction = None  # Show all of it.
         splits, prompts = read_prompts(settings, tokenizer, training=False)
     print(harmless(summary(splits, prompts)))
     targets = game_columns(settings).get(TARGETS)

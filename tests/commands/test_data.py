@@ -106,6 +106,8 @@ def test_it_shows_data_that_can_only_be_evaluated(alft):
     sums("set/test.jsonl", 1, 2)
     shown = alft("data", "data.path=set")
     assert "Held out: 2 prompts, 2 with labels" in shown.out and "train_on_held_out" in shown.err
+    both = f"data.path={sums('b.jsonl', 1, 2)}", "data.held_out_sets.copy=set/test.jsonl"
+    assert "Held out, test: 2 prompts" in alft("data", *both).out
 
 
 def test_with_a_model_prompts_are_rendered_and_measured_with_the_templates_options(alft):
