@@ -29,7 +29,7 @@ test-gpu:
 
 # The two ends of the ranges in pyproject.toml. alft itself is not installed there.
 test-oldest test-newest: test-%: .venv-%/.installed
-	PYTHONPATH=$(CURDIR) .venv-$*/bin/python -m pytest $(IN_PARALLEL) -m "not slow or family"
+	PYTHONPATH=$(CURDIR) .venv-$*/bin/python -m pytest $(IN_PARALLEL) -m "not slow"
 	.venv-$*/bin/python -m pytest tests/gpu --device cpu
 	.venv-$*/bin/python -m benchmarks.gpu --tiny gsm8k
 

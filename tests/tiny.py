@@ -212,9 +212,8 @@ def logged(built, name):
 
 
 def two_quick(names, quick):
-    """Parameters for a test of model families. All but the `quick` two are slow tests."""
-    slow = [pytest.mark.slow, pytest.mark.family]
-    return [pytest.param(name, marks=[] if name in quick else slow) for name in names]
+    """Parameters for a test of model families. All but the `quick` two are long tests."""
+    return [pytest.param(name, marks=[] if name in quick else pytest.mark.long) for name in names]
 
 
 def paged_attention(layer, query, new, cache, table, positions):

@@ -21,35 +21,36 @@ def write_sums(count):
     Path("sums.csv").write_text("question,answer,other\n" + "".join(rows))
 
 
-def test_whatever_data_is_named_no_trained_prompt_is_evaluated(alft, train, finished):
-    def evaluated(*overrides):
-        Path("samples.jsonl").unlink(missing_ok=True)
-        alft("eval", "run", "eval.prompts=null", *overrides, "--save-samples=samples.jsonl")
-        rows = map(json.loads, Path("samples.jsonl").read_text().splitlines())
-        return {int(row["gold"]) - 2 for row in rows}
+@pytest.fixture
+def evaluated(alft):
+    """Which rows of `write_sums` an evaluation takes."""
 
-    write_sums(30)
-    model = f"model.name={finished / 'final'}", "trainer.max_completion_length=2"
-    train(*model, "data.path=sums.csv", "steps=1", "eval.samples=1", "data.max_prompts=null")
-    own = evaluated()
-    assert evaluated("data.held_out_fraction=0.9", "data.template=Q {question}") == own
-    write_sums(32)
-    assert evaluated("data.path=sums.csv") == own | {30, 31}
-    Path("copy.csv").write_text(Path("sums.csv").read_text())
-    assert evaluated("data.path=copy.csv") == own | {30, 31}
-    assert evaluated("data.path=copy.csv", "data.question={question} =") == own | {30, 31}
-    assert len(evaluated("data.train_on_held_out=true")) == 32
-    unknown = "data.path=./sums.csv", "data.prompt_column=other"
-    assert "cannot be left out" in alft("eval", "run", *unknown, code=2).err
-
-
-def test_a_model_is_evaluated_on_the_share_that_training_would_hold_out(alft, train, finished):
-    def evaluated(*arguments):
+    def numbers(*arguments):
         Path("samples.jsonl").unlink(missing_ok=True)
         alft("eval", *arguments, "eval.prompts=null", "--save-samples=samples.jsonl")
         rows = map(json.loads, Path("samples.jsonl").read_text().splitlines())
         return {int(row["gold"]) - 2 for row in rows}
 
+    return numbers
+
+
+def test_whatever_data_is_named_no_trained_prompt_is_evaluated(alft, evaluated, train, finished):
+    write_sums(30)
+    model = f"model.name={finished / 'final'}", "trainer.max_completion_length=2"
+    train(*model, "data.path=sums.csv", "steps=1", "eval.samples=1", "data.max_prompts=null")
+    own = evaluated("run")
+    assert evaluated("run", "data.held_out_fraction=0.9", "data.template=Q {question}") == own
+    write_sums(32)
+    assert evaluated("run", "data.path=sums.csv") == own | {30, 31}
+    Path("copy.csv").write_text(Path("sums.csv").read_text())
+    assert evaluated("run", "data.path=copy.csv") == own | {30, 31}
+    assert evaluated("run", "data.path=copy.csv", "data.question={question} =") == own | {30, 31}
+    assert len(evaluated("run", "data.train_on_held_out=true")) == 32
+    unknown = "data.path=./sums.csv", "data.prompt_column=other"
+    assert "cannot be left out" in alft("eval", "run", *unknown, code=2).err
+
+
+def test_a_model_is_evaluated_on_the_share_that_training_would_hold_out(evaluated, train, finished):
     write_sums(30)
     model = f"model.name={finished / 'final'}", "trainer.max_completion_length=2", "eval.samples=1"
     train(*model, "data.path=sums.csv", "steps=1", "data.held_out_fraction=0.3")
